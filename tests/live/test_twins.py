@@ -114,3 +114,19 @@ def test_rubbish_is_no_twin(pair, payload):
     run.decide()
     run.on_report(payload, False)
     assert run.leads and not run.has_company
+
+
+@needs_mosquitto
+def test_the_newer_does_not_undo_an_off_that_the_older_was_sent(broker, peer):
+    with (
+        running(heater(mqtt={"commands": True}), broker.url) as older,
+        running(newer(), broker.url, connected=False) as run,
+    ):
+        wait_until(lambda: "holding back" in run.session.broker_state)
+        assert peer.command("TIC", {"mode": "off"})["ok"]
+        peer.send("dev/t", "45")
+        peer.state(SCAN, standby=False, changed=["TIC"])
+        older.session.runtime.stop()
+        peer.expect("dev/heat", "9")
+        peer.state("softpid/rig/TIC", mode="off", sp=55)
+    assert set(peer.heard("dev/heat")) == {"7", "9"}

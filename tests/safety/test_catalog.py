@@ -140,7 +140,7 @@ def test_a_restart_keeps_what_the_block_says_and_drives_nothing_blindly(kind, ou
     now = Memory(second.recorder.legend, [group.memory for group in machine.groups]).blocks["b"]
     least = Keep.WARM if outage == 5 else Keep.ALWAYS
     index, _, twin = machine.places["b"][0]
-    own = {*system.blocks["b"].AT_START, "program.interrupted"}
+    own = {*system.blocks["b"].AFTER_OUTAGE, "program.interrupted"}
     own |= {"pid.waiting", "pid.resume", "pid.bad_scans"}
     for cell in machine.groups[index].named_cells():
         if cell.owner == twin and cell.keep >= least and cell.name not in own:

@@ -8,6 +8,7 @@ import pytest
 
 from softpid.control.keys import SignalName
 from softpid.control.standstill import fate
+from softpid.live.commands import Commands
 from softpid.live.runtime import Runtime
 from softpid.live.safe import SafeState, halting
 from support import config
@@ -27,7 +28,7 @@ def safe_for():
         outputs = {name: {"from": "A.out", "topic": name} | keys for name, keys in outputs.items()}
         loops = {"A": GUARDED, "B": LOOP | {"pv": "other", "manual": 33}}
         made.append(Runtime(config(input=INPUTS, loop=loops, output=outputs)))
-        safe = SafeState(made[-1])
+        safe = SafeState(Commands(made[-1]))
         for _ in range(scans):
             scan(safe)
         return safe
@@ -110,7 +111,7 @@ def test_a_trip_sends_its_one_value_at_once_or_else_the_live_signal(reading, sou
         output={"heat": {"from": source, "topic": "heat"} | keys},
     )
     with closing(Runtime(system)) as runtime:
-        safe = SafeState(runtime)
+        safe = SafeState(Commands(runtime))
         runtime.feed("other", 5)
         for _ in range(9):
             scan(safe)

@@ -62,7 +62,7 @@ def test_what_a_stop_and_a_trip_send(system, on_stop, on_trip):
     assert softpid.check(system)["outputs"] == {"heat": {"on_stop": on_stop, "on_trip": on_trip}}
 
 
-PROGRAM = {"type": "program", "start": 20, "segments": [{"to": 60}, {"to": 85}]}
+PROGRAM = {"type": "program", "start": 20, "segments": [{"to": 60}, {"to": 85}], "repeat": True}
 THERMOSTAT = {"type": "on_off", "pv": "probe", "setpoint": 79, "hysteresis": 3, "alarms": GUARD}
 CONE = {"model": str(CONFIGS / "conical_tank.py"), "top_radius": 0.5}
 WATCH = of("alarm", "probe", alarms=GUARD)

@@ -44,6 +44,7 @@ def risks(config: Config, safe: Mapping[str, Safe]) -> list[str]:
         *_shared_topics(config),
         *_loose_outputs(config, safe),
         *_unguarded(config),
+        *_unheeded(config),
         *_in_blocks(config),
         *_in_events(config, safe),
     ]
@@ -163,6 +164,44 @@ def _unguarded(config: Config) -> Iterator[str]:
                     f"{other} its output still depends on its own PV; if it should stop too, set "
                     f'trip_on = "{other}.tripped"'
                 )
+
+
+def _unheeded(config: Config) -> Iterator[str]:
+    """Real controllers that go on when what leads them has stopped, or the other way round."""
+    blocks = config.blocks
+    behind = (cascade.behind(output.source, blocks) for output in config.output.values())
+    for name in dict.fromkeys(name for names in behind for name in names):
+        if blocks[name].MODES and _reads_device(config, name):
+            yield from (f"{config.path_of(name)}: {risk}" for risk in _floor(config, name))
+            for leader in (k for k in cascade.leaders(name, blocks) if blocks[k].runs_unchecked):
+                yield (
+                    f"{config.path_of(leader)}: it runs on by the clock while {name} is stopped, "
+                    "so the heat comes all at once afterwards; give it pv and band, and it waits"
+                )
+
+
+def _floor(config: Config, name: str) -> Iterator[str]:
+    blocks = config.blocks
+    wire = blocks[name].drivers().get("setpoint")
+    primaries = [k for k in cascade.behind(wire, blocks) if blocks[k].MODES] if wire else []
+    value = fate(wire, blocks).on_stop if wire and primaries else None
+    if value is not None and (floor := blocks[name].keeps_controlling(value, blocks)) is not None:
+        yield (
+            f"while {' and '.join(primaries[:3])} is off, {name} goes on controlling to a setpoint "
+            f"of {floor:g}; to stop the output, switch {name} off too"
+        )
+
+
+def left_running(config: Config, name: str) -> Iterator[str]:
+    """What switching a controller off does not stop."""
+    for key, output in config.output.items():
+        if name in (names := cascade.behind(output.source, config.blocks)):
+            for other in names:
+                if name in cascade.leaders(other, config.blocks):
+                    yield from _floor(config, other)
+            found = fate(output.source, config.blocks).on_stop
+            if output.safe is not None and found is not None and found > output.safe:
+                yield f"off leaves the signal of output.{key} at {found:g}, above its safe value"
 
 
 def _hidden_devices(block: Block, blocks: Blocks) -> Iterator[tuple[str, SignalName]]:

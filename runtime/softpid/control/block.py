@@ -15,6 +15,12 @@ _LABELS = ("description", "unit")
 SWITCHED_OFF = "switched_off"
 """A controller's register that is 1 while its `off` is an operator's, and not just the file's."""
 
+
+def is_switched_off(mode: object, register: object, in_file: object) -> bool:
+    """By a command or an event, and not merely by the file."""
+    return mode == "off" and bool(register or in_file != "off")
+
+
 Blocks = Mapping[str, "Block"]
 
 
@@ -135,7 +141,7 @@ class Block(Table):
     COMMANDS: ClassVar[tuple[str, ...]] = ()  # the keys that an operator may send
     CLEARS: ClassVar[Mapping[str, str]] = {}  # for each button, how the cells that it clears end
     FAULTS: ClassVar[tuple[str, ...]] = ()  # the keys that inject a fault
-    AT_START: ClassVar[Mapping[str, float]] = {}  # cells, whenever a run with devices starts
+    AFTER_OUTAGE: ClassVar[Mapping[str, float]] = {}  # registers, once devices are driven again
 
     @property
     def ports(self) -> Mapping[str, Port]:
@@ -206,6 +212,12 @@ class Block(Table):
     def restarted(self, restart: Restart) -> None:
         """Make what was taken over fit to go on from."""
 
+    def awaiting(
+        self, setting: Callable[[str], object], signal: Callable[[str], float]
+    ) -> dict[str, float | str]:
+        """The keys that make it wait for the operator, after a long outage within a run."""
+        return {}
+
     @property
     def has_trip_causes(self) -> bool:
         """Whether any of its own alarms trips it."""
@@ -214,6 +226,11 @@ class Block(Table):
     @property
     def guards_heat(self) -> bool:
         """Whether its trip would catch a heater that runs away."""
+        return False
+
+    @property
+    def runs_unchecked(self) -> bool:
+        """Whether it goes through its steps by the clock, even if the process cannot follow."""
         return False
 
     @property
@@ -238,6 +255,10 @@ class Block(Table):
 
     def dial(self, blocks: Blocks) -> Dial:
         raise NotImplementedError(f"{type(self).__name__} has modes, so it must describe its dial")
+
+    def keeps_controlling(self, value: float, blocks: Blocks) -> float | None:
+        """The setpoint that it works to while its setpoint's wire has a value, unless it idles."""
+        return None
 
     def guard(self) -> SignalName | None:
         """The signal that trips it."""

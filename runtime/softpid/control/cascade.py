@@ -70,6 +70,11 @@ def leaders(name: str, blocks: Blocks) -> list[str]:
     return [other for wire in blocks[name].drivers().values() for other in behind(wire, blocks)]
 
 
+def followers(name: str, blocks: Blocks) -> list[str]:
+    """The controllers that a block's trip would reach."""
+    return [k for k, block in blocks.items() if block.MODES and name in leaders(k, blocks)]
+
+
 def acts_both_ways(name: str, blocks: Blocks) -> bool:
     """Whether a loop's lowest output is full cooling, rather than no heating."""
     splits = (k for k, block in blocks.items() if isinstance(block, SplitRange))

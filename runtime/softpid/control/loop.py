@@ -205,14 +205,23 @@ class Loop(Protected):
 
     def dial(self, blocks: Blocks) -> Dial:
         ends = self.pid.setpoint_limits or self.sensor.range
-        return Dial(ends, isinstance(self.setpoint, float), self.pid.action == "reverse")
+        return Dial(ends, isinstance(self.setpoint, float), self.raises_pv)
 
     def drivers(self) -> dict[str, SignalName]:
         return {"setpoint": self.setpoint} if isinstance(self.setpoint, SignalName) else {}
 
     @property
-    def guards_heat(self) -> bool:
-        return self.can_trip if self.pid.action == "direct" else super().guards_heat
+    def raises_pv(self) -> bool:
+        return self.pid.action == "reverse"
+
+    def keeps_controlling(self, value: float, blocks: Blocks) -> float | None:
+        low, high = self.sensor.range
+        if self.primary(blocks):
+            value = low + (high - low) * value / 100
+        for least, most in (self.sensor.range, self.pid.setpoint_limits or self.sensor.range):
+            value = min(max(value, least), most)
+        is_idle = value <= min(low, 0) if self.raises_pv else value >= high
+        return None if is_idle else value
 
     def risks(self, blocks: Blocks) -> Iterator[str]:
         yield from super().risks(blocks)
@@ -259,6 +268,12 @@ class Loop(Protected):
         elif self.mode != "auto":  # it must not hold, or start from, the file's manual output
             waits = restart.setting("mode") == "auto"
             restart.set_cells({"pid.output": self.safe_output, "pid.open": 0, "pid.waiting": waits})
+
+    def awaiting(
+        self, setting: Callable[[str], object], signal: Callable[[str], float]
+    ) -> dict[str, float | str]:
+        is_driven = setting("mode") == "manual" and setting("manual") != setting("safe_output")
+        return {"mode": "off"} if is_driven else {}
 
     def _take_up(self, restart: Restart) -> None:
         """Have the first good scan go on from the last output, wherever the PV is by then."""

@@ -88,7 +88,7 @@ class OnOff(Protected):
     MODES: ClassVar = ("auto", "off")
     COMMANDS: ClassVar = ("setpoint", "mode", *Protected.COMMANDS)
     # The stop, or a watchdog, has switched the device off, and nobody knows for how long.
-    AT_START: ClassVar = {"on_off.on": 0.0, "on_off.held_for": 0.0}
+    AFTER_OUTAGE: ClassVar = {"on_off.on": 0.0, "on_off.held_for": 0.0}
 
     def scale(self, port: str, blocks: Blocks) -> Scale:
         is_circular = any(blocks[name] is self for name in cascade.origins(self.pv, blocks))
@@ -113,7 +113,7 @@ class OnOff(Protected):
 
     def dial(self, blocks: Blocks) -> Dial:
         ends = self.scale("pv", blocks).range or self._likely_setpoints()
-        return Dial(ends, isinstance(self.setpoint, float), self.action == "reverse")
+        return Dial(ends, isinstance(self.setpoint, float), self.raises_pv)
 
     def _likely_setpoints(self) -> tuple[float, float]:
         if not isinstance(sp := self.setpoint, float):
@@ -130,14 +130,17 @@ class OnOff(Protected):
         return {key: wire for key, wire in self.wires() if key != "trip_on"}
 
     @property
-    def guards_heat(self) -> bool:
-        return self.can_trip if self.action == "direct" else super().guards_heat
+    def raises_pv(self) -> bool:
+        return self.action == "reverse"
 
     def risks(self, blocks: Blocks) -> Iterator[str]:
         past = self.hysteresis / (2 if self.action == "reverse" else -2)
         setpoints = [sp + past for sp in setpoint.planned(self.setpoint, blocks)]
         yield from super().risks(blocks)
         yield from self.risks_of(setpoints, blocks)
+
+    def keeps_controlling(self, value: float, blocks: Blocks) -> float | None:
+        return value if value > 0 or not self.raises_pv else None
 
     def check(self, name: str, blocks: Blocks) -> None:
         super().check(name, blocks)
@@ -158,7 +161,7 @@ class OnOff(Protected):
         quality = select(has_setpoint, pv.quality, BAD)
         sign = 1.0 if self.action == "reverse" else -1.0
         hysteresis, off = wiring.number("hysteresis"), wiring.choice("mode", self.MODES)
-        on, was_held = Cell(0.0), Cell(0.0, "on_off.was_held")
+        on, was_held = wiring.register("on_off.on", term(0.0)), Cell(0.0, "on_off.was_held")
         chooser = cascade.selector(wiring.name, wiring.neighbours())
         own_say = ~cascade.outbid(wiring, chooser) if chooser else term(1.0)
         watched = Watched(
@@ -178,6 +181,7 @@ class OnOff(Protected):
             **{key: wiring.number(key) for key in ("min_on", "min_off")},
             hysteresis=hysteresis,
             on=on,
+            held_for=wiring.register("on_off.held_for", term(math.inf)),
             error=(sp - pv.value) * sign,
             stop=forced | off | ~quality.equals(GOOD),
             dt=wiring.dt,

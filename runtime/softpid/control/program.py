@@ -1,18 +1,22 @@
 """A setpoint program: ramp and soak."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from softpid.control import cascade
 from softpid.control.block import Block, Restart, Standstill, Wiring
 from softpid.control.glue import KIND, MAX_POINTS
 from softpid.control.kernel import Unit, finite
 from softpid.control.keys import Duration, Number, SignalName, Wire, Word
-from softpid.control.ports import BAD, GOOD, HELD, Port, Role, Signal, flag
-from softpid.control.terms import Cell, Keep, Term, select, term
+from softpid.control.ports import BAD, GOOD, HELD, Port, Role, Signal, flag, worst
+from softpid.control.terms import Cell, Keep, Term, minimum, select, term
 from softpid_plants.declare import Table
+
+UNSEEN = 2.0  # seconds of missed ticks that still count
 
 
 @dataclass
@@ -106,7 +110,7 @@ class Program(Block):
     """A setpoint that ramps and soaks through segments, and then stays at the last.
 
     With `pv` and `band`, a soak counts only the time that the PV spends within the band, and a
-    ramp stands still while the PV is not good.
+    ramp stands still while the PV is not good or a controller that follows it is held or tripped.
     """
 
     type: Word[Literal["program"]] = Field(description=KIND)
@@ -157,6 +161,13 @@ class Program(Block):
 
         targets = column("to")
         pv = wiring.signal("pv") if self.pv else Signal(term(0.0))
+        holdback, blocks = wiring.choice("holdback", ()), wiring.neighbours()
+        is_unheeded, dt = Cell(0.0, "program.unheeded", Keep.NEVER), wiring.dt
+        if self.pv:
+            followers = cascade.followers(wiring.name, blocks)
+            is_unheeded.next = holdback & worst(wiring.named(f"{k}.out").forced for k in followers)
+            # Nobody has seen the PV while the run stood still.
+            dt = select(holdback, minimum(dt, wiring.tick + UNSEEN), dt)
         program = PROGRAM(
             origin=present([select(repeated, targets[-1], wiring.number("start")), *targets[:-1]]),
             to=present(targets),
@@ -165,13 +176,14 @@ class Program(Block):
             band=wiring.number("band") if self.pv else math.inf,
             count=len(self.segments),
             repeat=wiring.choice("repeat", ()),
-            holdback=wiring.choice("holdback", ()),
+            holdback=holdback,
             segment=segment,
             repeated=repeated,
             pv=pv.value,
-            pv_good=pv.quality.equals(GOOD),
+            pv_good=pv.quality.equals(GOOD) & ~is_unheeded,
+            interrupted=wiring.register("program.interrupted", term(0.0), Keep.ALWAYS),
             paused=wiring.choice("paused", ()),
-            dt=wiring.dt,
+            dt=dt,
         )
         others = {port: Signal(getattr(program, port)) for port in ("segment", "waiting", "done")}
         interrupted = program.interrupted if wiring.live else term(0.0)
@@ -180,6 +192,15 @@ class Program(Block):
 
     def settled(self, at: Standstill) -> dict[str, Signal]:
         return {}
+
+    @property
+    def runs_unchecked(self) -> bool:
+        return not (self.pv or self.repeat)
+
+    def awaiting(
+        self, setting: Callable[[str], object], signal: Callable[[str], float]
+    ) -> dict[str, float | str]:
+        return {} if signal("done") else {"paused": True, "program.interrupted": 1.0}
 
     def restarted(self, restart: Restart) -> None:
         segment, elapsed, repeated = (

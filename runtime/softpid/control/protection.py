@@ -91,8 +91,13 @@ class Protected(Block):
         return {"alarms": {key: now(f"alarms.{key}") for key in self.alarms.configured}}
 
     @property
+    def raises_pv(self) -> bool:
+        return True
+
+    @property
     def guards_heat(self) -> bool:
-        return bool(self.trip_on or set(self.alarms.trip) - {"bad_pv", "low", "low_low"})
+        causes = set(self.alarms.trip) - ({"bad_pv", "low", "low_low"} if self.raises_pv else set())
+        return bool(self.trip_on or causes)
 
     def risks(self, blocks: Blocks) -> Iterator[str]:
         for key in ("hysteresis", "alarms.deadband"):

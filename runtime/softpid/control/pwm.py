@@ -94,7 +94,7 @@ class Pwm(Block):
 
     PORTS: ClassVar = {"out": percent("100 when on, else 0"), "quality": QUALITY}
     # The stop, or a watchdog, has switched the device off, and nobody knows for how long.
-    AT_START: ClassVar = {"pwm.on": 0.0, "pwm.held_for": 0.0}
+    AFTER_OUTAGE: ClassVar = {"pwm.on": 0.0, "pwm.held_for": 0.0}
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -112,6 +112,8 @@ class Pwm(Block):
             period=maximum(wiring.number("period"), wiring.tick),  # no pulse is shorter than a tick
             min_pulse=wiring.number("min_pulse"),
             free_running=wiring.choice("free_running", ()),
+            on=wiring.register("pwm.on", term(0.0)),
+            held_for=wiring.register("pwm.held_for", term(math.inf)),
             percent=select(good, duty.value, 0.0),
             urgent=duty.forced | ~good,
             dt=wiring.dt,

@@ -169,16 +169,13 @@ class Machine:
         every = (system.blocks for group in self.groups for system in group.network.systems)
         return {name for names in every if not ends.isdisjoint(names) for name in names}
 
+    def writes_after_outage(self, block: str) -> list[Write]:
+        """The stores that a block wants whenever its devices have been without the run."""
+        wanted = self.config.blocks[block].AFTER_OUTAGE.items()
+        return [write for key, value in wanted for write in self.writes(block, key, value)]
+
     def start_on_devices(self) -> None:
-        """Set the cells that blocks want set whenever a run with devices starts."""
-        rows = [
-            {(c.owner, c.name): g.program.rows[c] for c in g.named_cells()} for g in self.groups
-        ]
-        for name in self.with_devices():
-            for cell, value in self.config.blocks[name].AT_START.items():
-                for index, lane, twin in self.places[name]:
-                    group = self.groups[index]
-                    group.memory.flat[group.index(rows[index][twin, cell], lane)] = value
+        self.apply(w for name in self.with_devices() for w in self.writes_after_outage(name))
 
     def scores(self) -> dict[str, dict[str, Any]]:
         """Each loop's scores so far: floats or, with `varied`, an array of runs."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, cast
 
 from softpid.config.messages import retuned
+from softpid.config.safety import left_running
 from softpid.control import cascade
 from softpid.control.block import SWITCHED_OFF, Block, leaves, lookup
 from softpid.control.keys import SignalName
@@ -53,6 +54,12 @@ class Commands:
             return name, self._checked(name, {key: value})
 
         return self._carry_out(str(path)[:200], value, origin, writes)
+
+    def impose(self, name: str, values: Mapping[str, float | str], origin: str) -> None:
+        """A change that the run itself makes, which is logged and stored as a command is."""
+        obstacle, self.obstacle = self.obstacle, None
+        self._carry_out(name, values, origin, lambda: (name, dict(values)))
+        self.obstacle = obstacle
 
     def value(self, name: str, key: str) -> Any:
         """A key's value in force, counting commands that wait for the next tick."""
@@ -126,6 +133,8 @@ class Commands:
                 yield "it is tripped, so the manual output is dropped; send it after the reset"
             elif frame[f"{name}.tracking"] and frame[f"{name}.mode"] == MANUAL:
                 yield "it is tracking its secondary, so the manual output is dropped"
+        if values.get("mode") == "off":
+            yield from left_running(config, name)
         for key in values.keys() & {"setpoint", "local_setpoint"}:
             known = set(block.risks(config.blocks))
             risks = block.model_copy(update={key: values[key]}).risks(config.blocks)

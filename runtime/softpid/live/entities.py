@@ -38,6 +38,8 @@ class Entities:
         entities = self._controller() if self.block.MODES else {}
         if self.block.has_alarms:
             entities |= {"alarm": self._problem("alarms"), "trip": self._problem("tripped")}
+        if self.block.MODES:
+            entities["held"] = self._problem("held")
         for label, key in (("acknowledge", "acknowledge"), ("reset trip", "reset_trip")):
             if key in self.commands:
                 entities[label] = {

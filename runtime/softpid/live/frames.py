@@ -28,6 +28,9 @@ class Frame(Mapping[str, float]):
     def __getitem__(self, signal: str) -> float:
         return float(self.row[self.columns[signal]])
 
+    def port(self, block: str, port: str) -> float:
+        return self[f"{block}.{port}"]
+
     def __iter__(self) -> Iterator[str]:
         return iter(self.columns)
 

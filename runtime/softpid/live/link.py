@@ -58,7 +58,7 @@ class Link:
         self.connection: Connection | None = None  # while this run drives the devices through it
         self.login = login(self.settings, address, session.config.folder)
         self.dialer = Dialer(is_old=address.embedded)
-        self.twins = Twins(session.config.name)
+        self.twins = Twins(session.config.name, everything=list(session.config.blocks))
         self.outputs = Outputs(session.safe)
         self.delivery = Delivery(session, self._show_refusals)
         self.publisher = Publisher(session, self.twins, lambda: sorted(self.delivery.refused))
@@ -213,7 +213,9 @@ class Link:
         session, tasks = self.session, []
         self.outputs.start_over()
         self.delivery.start_over(connection)
-        self.connection, self._has_driven = connection, True
+        if self._has_driven or self.twins.unknown is not None:
+            session.safe.recover(clock.now_ns(), self.twins.unknown)
+        self.connection, self._has_driven, self.twins.unknown = connection, True, None
         try:
             tasks.append(session.spawn(self._keep_refreshing()))
             await self._listen(connection, self.inbox.topics)

@@ -30,6 +30,7 @@ from softpid.live.clock import BOOTTIME
     WORST_SCAN,
     POSTS,  # batches of values posted
     POSTS_APPLIED,
+    POSTS_SHOWN,  # in the latest frame
     DIRTY_COUNT,
     JOURNAL_COUNT,
     WANT_IMAGE,
@@ -57,7 +58,7 @@ from softpid.live.clock import BOOTTIME
     TIMESPEC,
     _,
     HEADER,
-) = range(40)
+) = range(41)
 PERIOD_NS, TICK, FLOAT_HEADER = range(3)  # the first of the floats
 
 # The words of one group.
@@ -178,6 +179,7 @@ def tick(words: Any, floats: Any) -> None:
     words[words[FRAME_TICKS] + words[SCANS] % words[FRAME_CAPACITY]] = words[NEXT_TICK]
     words[NEXT_TICK] += 1
     _swap(words, SCANS, words[SCANS] + 1)
+    _swap(words, POSTS_SHOWN, words[POSTS_APPLIED])
 
 
 def finish(words: Any, floats: Any, scan_ns: int) -> int:

@@ -10,6 +10,7 @@ from softpid.errors import InputError, nearest
 from softpid.live import clock
 from softpid.live.commands import Reply
 from softpid.live.connection import Connection
+from softpid.live.outage import departures
 from softpid.live.payloads import to_json
 from softpid.live.session import Session
 from softpid.live.twins import Twins
@@ -95,6 +96,8 @@ class Publisher:
         self._reported_at = clock.now()
         report = self.session.runtime.stats() | self.twins.report()
         report |= {"received": self.received, "refused": self._refused()}
+        if self.twins.has_company:
+            report["changed"] = departures(self.session.commands)
         report["mqtt"] = "5" if connection.speaks_5 else "3.1.1"
         if not connection.congested:
             connection.send(self.scan_topic, to_json(report))

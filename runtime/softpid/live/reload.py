@@ -12,7 +12,7 @@ from typing import Any
 
 from softpid.config.loading import load
 from softpid.config.model import SECTIONS, Config
-from softpid.control.block import SWITCHED_OFF
+from softpid.control.block import SWITCHED_OFF, is_switched_off, lookup
 from softpid.control.keys import SignalName
 from softpid.engine.machine import Write
 from softpid.errors import InputError
@@ -139,11 +139,8 @@ def _writes(session: Session, config: Config, edits: Mapping[str, tuple[Any, Any
 def _is_switched_off(session: Session, name: str) -> bool:
     if not session.runtime.machine.can_write(name, SWITCHED_OFF):
         return False
-    is_off = session.commands.value(name, "mode") == "off"
-    is_commanded = session.commands.value(name, SWITCHED_OFF)
-    return is_off and bool(
-        is_commanded or getattr(session.config.blocks[name], "mode", "") != "off"
-    )
+    now = [session.commands.value(name, key) for key in ("mode", SWITCHED_OFF)]
+    return is_switched_off(now[0], now[1], lookup(session.config.blocks[name], "mode"))
 
 
 def _check_with_commands(session: Session, name: str, keys: Mapping[str, Any], new: Config) -> None:

@@ -223,6 +223,11 @@ class Runtime:
     def is_applied(self, number: int) -> bool:
         return bool(self._words[p.POSTS_APPLIED] >= number or not self._words[p.DIRTY_COUNT])
 
+    @property
+    def posts(self) -> tuple[int, int]:
+        """The number of the last batch that was posted, and of the last that a frame shows."""
+        return int(self._words[p.POSTS]), int(self._words[p.POSTS_SHOWN])
+
     def waiting(self) -> list[Write]:
         """What is posted and not yet taken by a tick."""
         slots = self._arrays[p.DIRTY][: self._words[p.DIRTY_COUNT]].tolist()

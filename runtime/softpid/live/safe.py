@@ -3,15 +3,18 @@
 import logging
 import math
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 
 from softpid.config.safety import Safe, channel, risks, safe_values
+from softpid.control import cascade
 from softpid.control.ports import GOOD
 from softpid.engine.evaluate import Array
 from softpid.engine.machine import Machine, Write, status_of
+from softpid.live import clock, outage
+from softpid.live.commands import Commands
 from softpid.live.payloads import payload_for
-from softpid.live.runtime import Runtime
 from softpid.live.throttle import Throttle
 
 log = logging.getLogger(__name__)
@@ -29,8 +32,11 @@ def halting(machine: Machine) -> list[Write]:
 class SafeState:
     """A driver sends what `values` gives, and `on_stop` as its last words."""
 
-    def __init__(self, runtime: Runtime) -> None:
-        self.runtime = runtime
+    def __init__(self, commands: Commands) -> None:
+        self.commands, self.runtime = commands, commands.runtime
+        self._served_at = clock.now_ns()
+        self._recovering: list[int] = []  # outputs that wait for a frame that shows `_recovery`
+        self._recovery = 0
         self.is_held = False  # while set, every output gets its stop value
         self._announced: dict[str, str | None] = {}
         self._announcements = Throttle(1.0, 10)
@@ -81,8 +87,7 @@ class SafeState:
         name = self._names[position]
         safe = safe_values(config, name, setting)
         forced = safe.on_trip if safe.fate.is_forced else config.output[name].safe
-        self.stop_values[position] = math.nan if safe.on_stop is None else safe.on_stop
-        self._trip_values[position] = math.nan if forced is None else forced
+        self.stop_values[position], self._trip_values[position] = safe.on_stop, forced  # None: NaN
         return safe
 
     def _settings(self) -> dict[int, Array]:
@@ -120,13 +125,28 @@ class SafeState:
     def is_stuck(self, now_ns: int) -> bool:
         return self.runtime.running and now_ns - self.runtime.deadline > OVERDUE_NS
 
+    def recover(self, now_ns: int, unknown: Collection[str] | None = None) -> None:
+        """The devices have been without this run. `unknown` is given if another run had them."""
+        seconds = (now_ns - self._served_at) / 1e9 if unknown is None else math.inf
+        changed = set(outage.recover(self.commands, seconds, unknown or ()))
+        config, self._served_at = self.runtime.config, now_ns
+        if changed:
+            behind = (cascade.behind(o.source, config.blocks) for o in config.output.values())
+            self._recovering += [i for i, names in enumerate(behind) if changed.intersection(names)]
+            self._recovery = self.runtime.posts[0]
+
     def values(self, now_ns: int) -> Array:
         """For each output, in the config's order. NaN means that nothing is to be sent."""
-        frame = self.runtime.latest()
         if self._follow_settings() and self._announcements.allows():
             self.announce()
         if self.is_held or self.is_stuck(now_ns):
             return self.stop_values.copy()
+        if now_ns - self._served_at > OVERDUE_NS:
+            self.recover(now_ns)
+        self._served_at = now_ns
+        if self.runtime.posts[1] >= self._recovery:
+            self._recovering = []
+        frame = self.runtime.latest()
         if frame is None:
             return np.full(len(self._names), math.nan)
         live, quality, forced = frame.row[self._columns]
@@ -136,4 +156,5 @@ class SafeState:
         for rivals in self._rivals:  # a trip is not to be undone by another output on its topic
             if (tripped := forced[rivals] > 0).any():
                 values[rivals[~tripped]] = math.nan
+        values[self._recovering] = self.stop_values[self._recovering]
         return values

@@ -24,7 +24,7 @@ class Session:
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
         self.commands = Commands(runtime)
-        self.safe = SafeState(runtime)
+        self.safe = SafeState(self.commands)
         self.broker: Address | None = None
         self.broker_state = "off"  # or "connecting", "connected", or why the connection failed
         self.stop_requested = asyncio.Event()

@@ -113,6 +113,7 @@ async def _suspend(session: Session, wanted: threading.Event) -> None:
         signal.raise_signal(signal.SIGSTOP)
         log.info("continuing")
     wanted.clear()
+    session.safe.recover(clock.now_ns())
     session.safe.is_held = False
 
 

@@ -7,7 +7,7 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from softpid.live import clock
 from softpid.live.payloads import Unreadable, document_of, text_of
@@ -23,8 +23,11 @@ RECENT = 3.0
 
 
 class Twins:
-    def __init__(self, name: str, now: Callable[[], float] = clock.now) -> None:
-        self.name, self._now = name, now
+    def __init__(
+        self, name: str, now: Callable[[], float] = clock.now, everything: Sequence[str] = ()
+    ) -> None:
+        self.name, self._now, self._everything = name, now, everything
+        self.unknown: list[str] | None = None  # what the run that drove had tripped or changed
         self.instance, self.started = secrets.token_hex(6), time.time()
         self.leads = False
         self.is_behind = False  # another is known to lead; with neither set, it is still open
@@ -81,13 +84,14 @@ class Twins:
             self.started = max(self.started, started + 0.001)
         if drives and (started, instance) < (self.started, self.instance):
             self.leads, self.is_behind = False, True
+            changed = report.get("changed")
+            self.unknown = [*map(str, changed if isinstance(changed, list) else self._everything)]
             self._free_at = self._now() + AFTER_REPORT
         self.is_contested = drives and self.leads
         if (self.leads or self.is_behind) and self._warnings.allows():
             log.error(
                 "another softpid with the same name, %r, is running on this broker, and %s; "
-                "stop the newer one, since it knows nothing of the older one's trips and commands, "
-                "or give it another name",
+                "stop the newer one, or give it another name",
                 self.name,
                 "this one drives the outputs" if self.leads else "this one holds back",
             )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from softpid.control.block import SWITCHED_OFF, lookup
+from softpid.control.block import SWITCHED_OFF, is_switched_off, lookup
 from softpid.control.terms import Keep
 from softpid.control.tuning import PARALLEL, STANDARD
 from softpid.engine import events
@@ -132,16 +132,18 @@ def _copy_settings(heir: Heir) -> None:
     """What events and commands had set, unless the file has had a later word on it."""
     machine, name = heir.machine, heir.name
     block = machine.config.blocks[name]
-    if _was_switched_off(heir):  # no edit of the file switches a heater back on
+    keys = heir.old.legend["keys"]
+    mode, register = (heir.old.setting(k) if k in keys else None for k in ("mode", SWITCHED_OFF))
+    if is_switched_off(mode, register, heir.table.get("mode")):  # no edit switches a heater on
         heir.set(SWITCHED_OFF, 1.0)
         heir.set("mode", "off")
         heir.warn('it was switched off, and stays so; send {"mode": "auto"} to start it')
-    for key in heir.old.legend["keys"]:
+    for key in keys:
         value = heir.old.setting(key)
         can_set = machine.can_write(name, key) and machine.is_setting(name, key)
         if can_set and value == heir.setting(key):
             continue
-        is_operators = key in _OPERATORS and (value or None) != _in_file(heir.table, key)
+        is_operators = key in _OPERATORS and (value or None) != (lookup(heir.table, key) or None)
         if not can_set or heir.is_edited(key):
             if is_operators or key == "mode":
                 heir.warn(
@@ -155,27 +157,13 @@ def _copy_settings(heir: Heir) -> None:
         else:
             try:
                 if heir.edited:
-                    typed = bool(value) if isinstance(lookup(block, key), bool) else value
-                    block = machine.config.changed_block(name, block, {key: typed})
+                    block = machine.config.changed_block(name, block, {key: value})
             except InputError as error:
                 heir.warn(f"{key} = {value} is not resumed, as the file changed: {error}")
                 if key == "mode":
                     heir.set(key, "off")
             else:
                 heir.set(key, value)
-
-
-def _was_switched_off(heir: Heir) -> bool:
-    """By a command or an event, and not merely by the file."""
-    keys = heir.old.legend["keys"]
-    if "mode" not in keys or heir.old.setting("mode") != "off":
-        return False
-    is_commanded = SWITCHED_OFF in keys and heir.old.setting(SWITCHED_OFF)
-    return bool(is_commanded) or _in_file(heir.table, "mode") != "off"
-
-
-def _in_file(table: Mapping[str, Any], key: str) -> object:
-    return lookup(dict(table), key) or ("auto" if key == "mode" else None)
 
 
 def _shown(value: float | str | None) -> str:

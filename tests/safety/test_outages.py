@@ -1,0 +1,173 @@
+"""A run that goes on after its devices have been without it, or whose parts cannot follow."""
+
+import pytest
+
+import softpid
+from softpid.live import clock
+from softpid.live.outage import departures
+from support import config
+
+pytestmark = pytest.mark.usefixtures("quickly")
+GUARD = {"high_high": 90, "trip": ["high_high"]}
+LOOP = {"pv": "probe", "pid": {"kc": 2, "ti": 600}, "alarms": GUARD}
+RAMP = {"type": "program", "start": 20, "segments": [{"to": 80, "over": 120}]}
+SECOND = 10**9
+
+
+def rig(source, **tables):
+    inputs = {name: {"topic": name, "stale_after": 1e6} for name in ("probe", "door")}
+    return config(input=inputs, output={"heat": {"from": source, "topic": "heat"}}, **tables)
+
+
+def kiln(program=(), **loop):
+    return rig(
+        "A.out",
+        loop={"A": LOOP | {"setpoint": "ramp.out", "trip_on": "door"} | loop},
+        block={"ramp": RAMP | dict(program)},
+    )
+
+
+class Driver:
+    def __init__(self, run):
+        self.run, self.safe, self.now = run, run.session.safe, clock.now_ns()
+
+    def sent(self, after=0.0):
+        self.now += round(after * SECOND)
+        return self.safe.values(self.now)[0]
+
+
+@pytest.mark.parametrize(("away", "is_outage"), [(1.9, False), (2.1, True)])
+@pytest.mark.parametrize(
+    "block",
+    [
+        {"type": "on_off", "pv": "probe", "setpoint": 50, "hysteresis": 1, "min_off": 7},
+        {"type": "pwm", "input": 100, "period": 20, "min_pulse": 7},
+    ],
+)
+def test_a_relay_rests_for_its_minimum_after_an_outage(start, block, away, is_outage):
+    run = start(rig("b.out", block={"b": block}))
+    driver = Driver(run)
+    run.tick(10, probe=30)
+    assert driver.sent() == 100
+    sent = [driver.sent(away)]
+    for _ in range(8):
+        run.tick()
+        sent.append(driver.sent(1))
+    assert sent == ([0] * 7 + [100] * 2 if is_outage else [100] * 9)
+
+
+@pytest.mark.parametrize(
+    ("max_age", "away", "waits"),
+    [(600, 599, False), (600, 600, True), (0, 3599, False), (0, 3600, True)],
+)
+@pytest.mark.parametrize("by_hand", [True, False])
+def test_manual_and_programs_wait_after_a_long_outage(start, caplog, max_age, away, waits, by_hand):
+    system = kiln(**({"setpoint": 50, "mode": "manual", "manual": 40} if by_hand else {}))
+    run = start(system.with_values({"history.max_age": max_age, "loop.A.safe_output": 3}))
+    driver = Driver(run)
+    run.tick(5, probe=10, door=0)
+    before = driver.sent()
+    assert before > 20 and driver.sent(away) == (3 if waits else before)
+    run.tick(3)
+    assert (driver.sent() == 3) == waits == ("waits for the operator" in caplog.text)
+    if max_age:
+        run.kill()
+        run = start(run.config, after=0)
+        run.tick(2, probe=10, door=0)
+        assert (run["A.out"] == 3) == waits
+    run.command(
+        *(["A"] if by_hand else ["ramp"]), **({"mode": "auto"} if by_hand else {"paused": False})
+    )
+    run.tick(2, probe=10, door=0)
+    assert run["A.out"] > 3
+
+
+def test_a_finished_program_and_a_loop_in_auto_need_no_operator(start):
+    run = start(kiln({"segments": [{"to": 60}]}))
+    driver = Driver(run)
+    run.tick(5, probe=50, door=0)
+    assert driver.sent() == driver.sent(86400) > 0
+    run.tick(2)
+    assert driver.sent() == run["A.out"] > 0
+
+
+@pytest.mark.parametrize(
+    "upset", [{"mode": "off"}, {"mode": "manual"}, {"setpoint": 30}, {"probe": 95}, {}]
+)
+def test_a_run_that_takes_over_leaves_off_what_the_other_had_changed(start, upset):
+    system = kiln(setpoint=50)
+    older = start(system)
+    if upset and "probe" not in upset:
+        older.command("A", **upset)
+    older.tick(2, probe=upset.get("probe", 40), door=0)
+    changed = departures(older.session.commands)
+    older.kill()
+    newer = start(system.with_values({"history.max_age": 0}))
+    driver = Driver(newer)
+    newer.tick(2, probe=40, door=0)
+    driver.safe.recover(driver.now, changed)
+    first = driver.sent()
+    newer.tick(2)
+    assert (first > 0) == (driver.sent() > 0) == (not upset)
+
+
+@pytest.mark.parametrize(("holdback", "reached"), [(True, 25.5), (False, 40.5)])
+def test_a_ramp_waits_for_a_loop_that_another_guard_has_stopped(start, holdback, reached):
+    """Half a degree a second, for 41 s, of which the door is open for 30."""
+    run = start(kiln({"pv": "probe", "band": 5, "holdback": holdback}))
+    run.tick(10, probe=20, door=0)
+    run.tick(29, door=1)
+    run.tick(door=0)
+    run.command("A", reset_trip=True)
+    run.tick(2)
+    assert run["ramp.out"] == pytest.approx(reached)
+
+
+def test_a_ramp_that_watches_the_pv_does_not_count_a_suspension(start):
+    run = start(kiln({"pv": "probe", "band": 5}))
+    run.tick(10, probe=20, door=0)
+    run.tick(2, miss=60)
+    assert run["ramp.out"] == pytest.approx(20 + (10 + 3) / 2)
+
+
+@pytest.mark.parametrize(
+    ("program", "is_warned"),
+    [({}, True), ({"pv": "probe", "band": 5}, False), ({"repeat": True}, False)],
+)
+def test_a_program_that_cannot_wait_is_warned_of(program, is_warned):
+    warnings = softpid.check(kiln(program))["warnings"]
+    assert any("block.ramp: it runs on by the clock" in line for line in warnings) == is_warned
+
+
+@pytest.mark.parametrize(
+    ("values", "floor"),
+    [
+        ({}, None),
+        ({"loop.B.sensor.range": [-20, 100]}, None),
+        ({"loop.B.pid.setpoint_limits": [30, 70]}, 30),
+        ({"loop.B.sensor.range": [20, 120]}, 20),
+        ({"loop.B.sensor.range": [0, 200], "loop.A.safe_output": 10}, 20),
+        ({"loop.B.pid.action": "direct"}, 0),
+        ({"loop.B.pid.action": "direct", "loop.A.safe_output": 100}, None),
+    ],
+)
+def test_a_secondary_that_outlasts_off_is_warned_of(start, values, floor):
+    loops = {"A": LOOP | {"setpoint": 50}, "B": LOOP | {"pv": "door", "setpoint": "A.out"}}
+    system = rig("B.out", loop=loops).with_values(values)
+    text = f"while A is off, B goes on controlling to a setpoint of {floor};"
+    found = [line for line in softpid.check(system)["warnings"] if "is off" in line]
+    assert [text in line for line in found] == ([] if floor is None else [True])
+    run = start(system)
+    reply = run.session.commands.operate("A", {"mode": "off"}, "test")
+    assert (text in reply.get("warning", "")) == (floor is not None)
+    run.tick(3, probe=40, door=40)
+    assert floor is None or run["B.sp"] == floor
+
+
+@pytest.mark.parametrize(("offset", "is_warned"), [(20, True), (0, False)])
+def test_off_says_if_an_output_stays_above_its_safe_value(start, offset, is_warned):
+    gain = {"type": "gain", "input": "A.out", "gain": 0.8, "offset": offset}
+    system = rig("g.out", loop={"A": LOOP | {"setpoint": 50}}, block={"g": gain})
+    run = start(system.with_values({"output.heat.safe": 0}))
+    reply = run.session.commands.operate("A", {"mode": "off"}, "test")
+    assert ("output.heat at 20" in reply.get("warning", "")) == is_warned
