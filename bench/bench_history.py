@@ -10,9 +10,9 @@ from pathlib import Path
 
 import softpid
 from measure import CONFIGS, report
-from softpid.live.history import age
-from softpid.live.history.recorder import Recorder
-from softpid.live.runtime import Runtime
+from softpid.history.record.recorder import Recorder
+from softpid.history.resume import age
+from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Session
 
 HOURS = float(sys.argv[1]) if sys.argv[1:] else 3.0

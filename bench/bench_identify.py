@@ -11,7 +11,7 @@ from scipy import signal
 
 import softpid
 from measure import best_times, report
-from softpid.data.trend import read_trend
+from softpid.trendfiles.trend import read_trend
 
 ROWS = 100_000
 

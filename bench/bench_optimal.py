@@ -5,8 +5,8 @@ from scipy.optimize import minimize
 
 import softpid
 from measure import best_times, report
+from softpid.analysis.loops.linear_steps import steps
 from softpid.analysis.options import typed_process
-from softpid.analysis.steps import steps
 
 PUBLISHED_IAE = {"exp(-s)/(8s+1)": 1.135, "exp(-s)/s": 15.09}
 MS = 1.59

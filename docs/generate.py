@@ -8,12 +8,12 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
+from softpid.blocks.block import Block
+from softpid.blocks.catalog import BLOCKS
 from softpid.config import reference
+from softpid.config.json_schema import schema
 from softpid.config.messages import models_in
 from softpid.config.model import Config
-from softpid.config.schema import schema
-from softpid.control.block import Block
-from softpid.control.catalog import BLOCKS
 
 FOLDER = Path(__file__).parent
 NOTE = "<!-- Written by docs/generate.py from the declarations. Edit those, then `make docs`. -->"

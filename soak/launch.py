@@ -12,9 +12,9 @@ _FORKS.set_forkserver_preload(
         "__main__",
         "softpid.cli.run",
         "softpid.running",
-        "softpid.live.link",
+        "softpid.io.mqtt.link",
         "softpid.live.reload",
-        "softpid.live.history.recorder",
+        "softpid.history.record.recorder",
     ]
 )
 # Starting one process polls all the others, and only one thread at a time may do that.

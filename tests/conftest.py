@@ -14,6 +14,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tests keep their compiled code apart from the user's.
 os.environ["SOFTPID_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "softpid")
 
+pytest_plugins = ["support.fixtures", "support.recorded"]
+
 settings.register_profile(
     "quick",
     derandomize=True,

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from softpid.config.model import SECTIONS, Config
-from softpid.config.safety import risks, safe_values
-from softpid.engine.evaluate import uncompiled
+from softpid.config.risks import risks, safe_values
+from softpid.engine.building.evaluate import uncompiled
 from softpid.engine.machine import Machine
-from softpid.live.payloads import payload_for
+from softpid.io.payloads import payload_for
 
 
 def check(config: Config) -> dict[str, Any]:

@@ -24,12 +24,12 @@ from softpid.config import examples
 from softpid.config.devices import broker_address
 from softpid.config.loading import load
 from softpid.config.model import Config
-from softpid.engine.simulation import Result, simulate
 from softpid.errors import InputError
-from softpid.live import link
-from softpid.live.runtime import Runtime
+from softpid.io.mqtt import link
+from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service, Session
 from softpid.live.supervisor import supervise, warm_up
+from softpid.simulation.simulate import Result, simulate
 
 log = logging.getLogger("softpid.demo")
 

@@ -12,10 +12,10 @@ from softpid.config.devices import Address, broker_address
 from softpid.config.loading import load
 from softpid.config.model import Config
 from softpid.errors import InputError
-from softpid.live.priority import thread_setup
-from softpid.live.runtime import Runtime
+from softpid.live.os_signals import keeping_hangups
+from softpid.live.scan.priority import thread_setup
+from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service
-from softpid.live.signals import keeping_hangups
 from softpid.live.supervisor import supervise
 
 log = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ def run(
 
         services: list[Service] = []
         if history is not None:
-            from softpid.live.history import service as keeping
+            from softpid.history.record.recorder import service as keeping
 
             services.append(keeping(Path(history)))
         if path is not None:
@@ -67,7 +67,7 @@ def run(
 
             services.append(serving(web, web_host))
         if address:  # last in, so that the safe outputs go out before anything slow is closed
-            from softpid.live.link import service as linking
+            from softpid.io.mqtt.link import service as linking
 
             services.append(linking(address))
         elif config.input or config.output:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import softpid
-from softpid.analysis.routh import routh
+from softpid.analysis.lti.routh import routh
 from support import CONFIGS
 from support.published import digits
 

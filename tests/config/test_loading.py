@@ -3,7 +3,7 @@
 import pytest
 
 import softpid
-from softpid.control.keys import seconds
+from softpid.blocks.keys import seconds
 from support import CONFIGS
 
 TEXT = (CONFIGS / "heated_tank.toml").read_text(encoding="utf-8")

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import softpid
-from softpid.live.history import read_trends
+from softpid.history.reading import read_trends
 from support.history import sql
 
 

@@ -12,8 +12,8 @@ import pytest
 from pytest import approx
 
 import softpid
-from softpid.live.history.memory import legend_of
-from softpid.live.runtime import Runtime
+from softpid.history.legend import legend_of
+from softpid.live.scan.runtime import Runtime
 from support.history import sql
 
 RELEASED = Path(__file__).with_name("released")

@@ -13,10 +13,11 @@ from pathlib import Path
 import pytest
 
 import softpid
-from live.rig import heater, needs_mosquitto, process, running, written
-from softpid.live import clock, pacer, replies
-from softpid.live.runtime import Runtime
+from softpid.io.mqtt import replies
+from softpid.live.scan import clock, pacer
+from softpid.live.scan.runtime import Runtime
 from support.broker import wait_until
+from support.rig import heater, needs_mosquitto, process, running, written
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 STATUS, LOOP = "softpid/rig/status", "softpid/rig/TIC"

@@ -16,11 +16,11 @@ import tomlkit
 from rich.console import Console
 
 import softpid
-from live.rig import Peer, heater, needs_mosquitto, process
 from softpid.cli.view import picture
-from softpid.live.priority import thread_setup
+from softpid.live.scan.priority import thread_setup
 from support import CONFIGS, config, event, transfer
 from support.broker import wait_until
+from support.rig import Peer, heater, needs_mosquitto, process
 
 TANK = CONFIGS / "heated_tank.toml"
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")

@@ -12,22 +12,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softpid.control.kernel import Unit
+from softpid.graph.kernel import Unit
 
 # Each module, and after it the names in it to mutate, if not all.
 AREAS = {
-    "controller": ["control.pid"],
-    "alarms": ["control.alarms State step button", "control.response", "control.protection"],
-    "safe state": ["live.safe", "control.standstill"],
+    "controller": ["blocks.loop.pid"],
+    "alarms": [
+        "blocks.guards.alarms State step button",
+        "blocks.guards.response",
+        "blocks.guards.protection",
+    ],
+    "safe state": ["live.safe", "blocks.standstill"],
     "restart": [
-        "live.history.carry",
-        "live.history.restart",
-        "live.history.flows",
-        "control.loop Loop.restarted Loop._take_up Loop._wait_in_manual",
-        "control.program Program.restarted",
+        "history.resume.carry",
+        "history.resume.restart",
+        "history.resume.flows",
+        "blocks.loop.loop Loop.restarted Loop._take_up Loop._wait_in_manual",
+        "blocks.library.program Program.restarted",
     ],
 }
-KERNELS = ("softpid.control.pid", "softpid.control.alarms", "softpid.control.response")
+KERNELS = (
+    "softpid.blocks.loop.pid",
+    "softpid.blocks.guards.alarms",
+    "softpid.blocks.guards.response",
+)
 _PAIRS = [
     *((ast.Lt, ast.LtE), (ast.Gt, ast.GtE), (ast.Eq, ast.NotEq), (ast.Is, ast.IsNot)),
     *((ast.In, ast.NotIn), (ast.Add, ast.Sub), (ast.Mult, ast.Div), (ast.And, ast.Or)),

@@ -31,11 +31,13 @@ sys.path[0] = str(ROOT / "tests")
 
 from mutation import mutants  # noqa: E402
 from safety import quick  # noqa: E402
-from softpid.engine import controller, evaluate, native  # noqa: E402
+from softpid.engine import controller  # noqa: E402
+from softpid.engine.building import evaluate  # noqa: E402
+from softpid.engine.llvm import native  # noqa: E402
 
 TESTS = [
-    *("control", "safety", "live/test_outputs.py"),
-    *(f"history/test_{name}.py" for name in ("restart", "released", "reload", "replay", "age")),
+    *("blocks", "safety", "io/test_outputs.py", "live/test_reload.py"),
+    *("history/resume", "history/replay", "history/test_released.py"),
 ]
 SLOW = 1.5  # processor seconds; a test that takes longer, while it is traced, is left out
 HUNG = 5.0

@@ -1,6 +1,5 @@
 import pytest
 
-from history.conftest import path, start  # noqa: F401
 from safety import quick
 
 

@@ -7,8 +7,8 @@ from collections import deque
 
 import llvmlite.binding as llvm
 
-from softpid.engine import native
-from softpid.live import runtime
+from softpid.engine.llvm import native
+from softpid.live.scan import runtime
 
 _load = native.load
 _engines = deque(maxlen=64)  # of the scans that may still be running

@@ -4,10 +4,10 @@ import copy
 from functools import cache
 
 import softpid
+from softpid.blocks.block import leaves
+from softpid.blocks.catalog import BLOCKS
+from softpid.blocks.keys import SignalName
 from softpid.config import paths
-from softpid.control.block import leaves
-from softpid.control.catalog import BLOCKS
-from softpid.control.keys import SignalName
 from support import CONFIGS
 
 SECTIONS = {"loop": "loop", "sensor": "sensor", "valve": "valve"} | dict.fromkeys(BLOCKS, "block")

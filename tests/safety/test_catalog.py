@@ -8,11 +8,11 @@ from pytest import approx
 import softpid
 from safety.networks import driving_ports
 from safety.samples import SECTIONS, sample, wire_keys, wired
-from softpid.control.block import Block
-from softpid.control.ports import Role
-from softpid.control.terms import Keep
-from softpid.live.history.memory import Memory
-from softpid.live.payloads import payload_for
+from softpid.blocks.block import Block
+from softpid.blocks.ports import Role
+from softpid.graph.terms import Keep
+from softpid.history.legend import Memory
+from softpid.io.payloads import payload_for
 from support import config
 
 pytestmark = pytest.mark.usefixtures("quickly")

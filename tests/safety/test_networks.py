@@ -16,12 +16,12 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import softpid
-from history.conftest import NOON, Run
 from safety import quick
 from safety.networks import LIMIT, Network
 from softpid.checking import safety
-from softpid.live.outputs import Outputs
-from softpid.live.payloads import payload_for
+from softpid.io.outputs import Outputs
+from softpid.io.payloads import payload_for
+from support.recorded import NOON, Run
 
 COUNT = int(os.environ.get("NETWORKS", "120"))
 PARTS = max(COUNT // 500, 4)

@@ -3,8 +3,8 @@
 import pytest
 
 import softpid
-from softpid.live import clock
-from softpid.live.outage import departures
+from softpid.live.operator.outage import departures
+from softpid.live.scan import clock
 from support import config
 
 pytestmark = pytest.mark.usefixtures("quickly")

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from softpid import InputError, Simulation
-from softpid.control.alarms import ALARMS
+from softpid.blocks.guards.alarms import ALARMS
 from support import config
 
 pytestmark = pytest.mark.usefixtures("quickly")

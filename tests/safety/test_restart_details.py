@@ -10,8 +10,8 @@ from pytest import approx
 
 import softpid
 from safety.test_restart_rules import DAY, kettle, kiln, with_flags
-from softpid.control import relay
-from softpid.live.history import restart
+from softpid.blocks.loop import relay
+from softpid.history.resume import restart
 from support import config, event, transfer
 from support.history import sql
 

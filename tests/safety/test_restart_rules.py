@@ -6,8 +6,8 @@ import pytest
 from pytest import approx
 
 import softpid
-from history.conftest import Run
 from support import config, event, transfer
+from support.recorded import Run
 
 pytestmark = pytest.mark.usefixtures("quickly")
 DAY = 86400
@@ -41,7 +41,7 @@ def kettle(**values):
 
 def with_flags(start, monkeypatch, system, flags, after=5):
     """As `--set` starts it."""
-    made = softpid.live.runtime.Runtime
+    made = softpid.live.scan.runtime.Runtime
     with monkeypatch.context() as patch:
         patch.setattr(f"{Run.__module__}.Runtime", lambda c: made(c, overrides=flags))
         return start(system.with_values(flags), after)

@@ -6,11 +6,11 @@ from contextlib import closing
 
 import pytest
 
-from softpid.control.keys import SignalName
-from softpid.control.standstill import fate
-from softpid.live.commands import Commands
-from softpid.live.runtime import Runtime
+from softpid.blocks.keys import SignalName
+from softpid.blocks.standstill import fate
+from softpid.live.operator.commands import Commands
 from softpid.live.safe import SafeState, halting
+from softpid.live.scan.runtime import Runtime
 from support import config
 
 pytestmark = pytest.mark.usefixtures("quickly")

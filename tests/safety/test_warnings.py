@@ -5,7 +5,7 @@ import logging
 import pytest
 
 import softpid
-from softpid.live.outputs import Outputs
+from softpid.io.outputs import Outputs
 from softpid.live.watch import Watch
 from support import CONFIGS, config, event, transfer
 

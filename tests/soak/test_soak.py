@@ -33,7 +33,9 @@ def test_a_short_soak_passes(tmp_path):
 
 
 def test_a_softpid_that_forgets_its_state_is_caught(tmp_path):
-    forget = "from softpid.live.history import restart; restart._checkpoint = lambda *_, **__: None"
+    forget = (
+        "from softpid.history.resume import restart; restart._checkpoint = lambda *_, **__: None"
+    )
     done = soak(tmp_path, "--kills", "10", "--cuts", "0", "--sabotage", forget)
     assert done.returncode == 1 and "lost command" in done.stdout
 

@@ -15,7 +15,7 @@ OPEN = "allow_anonymous true"
 
 _EMBEDDED = """
 import asyncio, sys
-from softpid.live.broker import embedded_broker
+from softpid.io.mqtt.client.broker import embedded_broker
 async def serve():
     async with embedded_broker(int(sys.argv[1])):
         await asyncio.Event().wait()

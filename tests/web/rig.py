@@ -8,7 +8,7 @@ import threading
 
 import aiohttp
 
-from softpid.live.runtime import Runtime
+from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Session
 from softpid.web.access import Access
 from softpid.web.hub import Hub

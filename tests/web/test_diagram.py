@@ -3,7 +3,7 @@ from itertools import combinations, pairwise
 import pytest
 
 import softpid
-from softpid.engine.groups import systems
+from softpid.engine.building.systems import systems
 from softpid.web.diagram import draw
 from support import CONFIGS, config
 from web.rig import cascade

@@ -11,9 +11,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from softpid.errors import InputError
-from softpid.live.runtime import Runtime
+from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Session
-from softpid.web import connection, server
+from softpid.web import browser_socket, server
 from support import config
 from web.rig import TOKEN, Bench, access, in_event_loop, oven
 
@@ -167,7 +167,7 @@ async def test_a_stuck_browser_is_sent_one_update_and_then_dropped(monkeypatch):
         lively = await bench.page()
         await lively.update()
         await lively.update()
-        monkeypatch.setattr(connection, "PATIENCE", 1.0)
+        monkeypatch.setattr(browser_socket, "PATIENCE", 1.0)
         stuck = await bench.page()
         await stuck.socket.send_json({"type": "next"})
         await bench.client.ws_connect("/socket")  # this one never even says hello

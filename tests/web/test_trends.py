@@ -9,9 +9,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import softpid
-from softpid.live.history import read_trends
-from softpid.live.history.recorder import recording
-from softpid.web import recorder
+from softpid.history.reading import read_trends
+from softpid.history.record.recorder import recording
+from softpid.web import trend_keeper
 from softpid.web.trends import BUDGET_BYTES, Trends
 from support import event
 from web.rig import Bench, in_event_loop, oven
@@ -115,7 +115,7 @@ async def test_earlier_runs_come_from_the_history_file(earlier_run, monkeypatch)
         while (trend := (await page.update())["trend"])["t"][:1] >= [0] or not trend["t"]:
             pass
         _, text = await bench.get("/trend.csv?block=TIC1&from=-1000")
-        monkeypatch.setattr(recorder, "MOST_ROWS", 1)
+        monkeypatch.setattr(trend_keeper, "MOST_ROWS", 1)
         assert "shorter time" in (await bench.get("/trend.csv?block=TIC1&from=-1000"))[1]
     assert trend["t"] == sorted(trend["t"])
     setpoints = trend["pens"][1]

@@ -1,1 +1,1 @@
-"""Frequency response with exact dead time, model reduction and tuning."""
+"""Margins, stability and controllability, with exact dead time."""

@@ -6,19 +6,19 @@ from typing import Any
 
 from softpid.analysis import options, plots
 from softpid.analysis.controllability import Controllability
-from softpid.analysis.gains import Gains
 from softpid.analysis.level import averaging_level
-from softpid.analysis.model import Model
+from softpid.analysis.loops.gains import Gains
+from softpid.analysis.loops.linear_config import Model
+from softpid.analysis.loops.part import NoModelError
+from softpid.analysis.loops.poles import closed_loop, offset
+from softpid.analysis.loops.process import Process
+from softpid.analysis.lti.routh import polynomial
+from softpid.analysis.lti.transfer import read
 from softpid.analysis.pairing import pairings
-from softpid.analysis.part import NoModelError
-from softpid.analysis.poles import closed_loop, offset
-from softpid.analysis.process import Process
 from softpid.analysis.report import Report, stability, ultimate
-from softpid.analysis.routh import polynomial
-from softpid.analysis.rules import Setting
-from softpid.analysis.transfer import read
 from softpid.config.model import Config
 from softpid.errors import InputError
+from softpid.tuning.rules import Setting
 
 Time = float | str | None
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from softpid.analysis.process import Process
-from softpid.analysis.reduction import UnfitError, reduce
-from softpid.analysis.transfer import Path, Transfer
-from softpid.engine.evaluate import Array
+from softpid.analysis.loops.process import Process
+from softpid.analysis.loops.reduction import UnfitError, reduce
+from softpid.analysis.lti.transfer import Path, Transfer
+from softpid.graph.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from softpid.analysis.process import Process
-from softpid.analysis.transfer import read
+from softpid.analysis.loops.process import Process
+from softpid.analysis.lti.transfer import read
+from softpid.blocks.keys import LARGEST, seconds
 from softpid.config.loading import load
 from softpid.config.model import Config
-from softpid.control.keys import LARGEST, seconds
 from softpid.errors import InputError, nearest
 
 _SHORT = {

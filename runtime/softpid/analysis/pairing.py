@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from softpid.analysis.model import Model
-from softpid.analysis.transfer import Transfer
+from softpid.analysis.loops.linear_config import Model
+from softpid.analysis.lti.transfer import Transfer
 
 
 def pairings(model: Model, names: Sequence[str]) -> list[dict[str, Any]]:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from softpid.analysis.controllability import Controllability
-from softpid.analysis.gains import Gains
-from softpid.analysis.locus import Locus
-from softpid.analysis.margins import Margins
-from softpid.analysis.process import Process
-from softpid.analysis.steps import STEPS, Step, steps
+from softpid.analysis.loops.gains import Gains
+from softpid.analysis.loops.linear_steps import STEPS, Step, steps
+from softpid.analysis.loops.process import Process
+from softpid.analysis.lti.locus import Locus
+from softpid.analysis.lti.margins import Margins
 from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, figure, label, thinned, time_unit
 
 MAX_LOOPS = 4

@@ -5,8 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from softpid.analysis.gains import Gains
-from softpid.analysis.process import Process
+from softpid.analysis.loops.gains import Gains
+from softpid.analysis.loops.process import Process
 from softpid.errors import InputError
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, TextIO
 import typer
 
 from softpid.errors import InputError
-from softpid.live.signals import keeping_hangups
+from softpid.live.os_signals import keeping_hangups
 
 COMMANDS = {
     "Start": ("demo", "new", "check", "plants", "schema"),

@@ -4,7 +4,7 @@ import typer
 
 from softpid.cli import common
 from softpid.cli.common import JsonOption, PlotOption
-from softpid.cli.reading import TrendArgument, with_reading_options
+from softpid.cli.trend_options import TrendArgument, with_reading_options
 from softpid.errors import InputError
 
 _MOST_STEPS = 30
@@ -22,8 +22,8 @@ def command(
     **reading: Any,
 ) -> None:
     """Score a recorded loop: its errors, steps, valve travel and oscillation."""
-    from softpid.control.keys import show_duration
-    from softpid.data.assess import assess
+    from softpid.assessment.assess import assess
+    from softpid.blocks.keys import show_duration
 
     try:
         low, high = map(float, limits.split(":"))

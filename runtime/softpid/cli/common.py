@@ -39,7 +39,7 @@ def load_config(path: Path, pairs: Sequence[str] | None = None) -> "Config":
 
 def duration(text: str, option: str) -> float:
     """An option's duration, in seconds."""
-    from softpid.control.keys import seconds
+    from softpid.blocks.keys import seconds
 
     try:
         value = seconds(text)
@@ -114,7 +114,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 
 
 def print_scores(title: str, loops: Mapping[str, Mapping[str, Any]]) -> None:
-    from softpid.control.keys import show_duration
+    from softpid.blocks.keys import show_duration
 
     print_table(
         title,
@@ -132,7 +132,7 @@ def print_scores(title: str, loops: Mapping[str, Mapping[str, Any]]) -> None:
 
 def print_steps(steps: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
     """Step responses, each with the name of its loop."""
-    from softpid.control.keys import show_duration
+    from softpid.blocks.keys import show_duration
 
     def time(value: float | None) -> str:
         return "-" if value is None else show_duration(value)

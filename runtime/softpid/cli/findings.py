@@ -135,7 +135,7 @@ def _entry(value: float) -> str:
 
 
 def print_tuning(report: Found) -> None:
-    from softpid.analysis.writing import spelled
+    from softpid.tuning.writing import spelled
 
     for name, found in report.get("loops", {"": report}).items():
         keys = ", ".join(

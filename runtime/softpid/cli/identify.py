@@ -5,10 +5,10 @@ import typer
 
 from softpid.cli import common
 from softpid.cli.common import JsonOption, PlotOption
-from softpid.cli.reading import TrendArgument, with_reading_options
+from softpid.cli.trend_options import TrendArgument, with_reading_options
 
 if TYPE_CHECKING:
-    from softpid.data.identify import Identified, PathModel
+    from softpid.identification.identify import Identified, PathModel
 
 
 @with_reading_options
@@ -33,7 +33,7 @@ def command(
     **reading: Any,
 ) -> None:
     """Fit a model with dead time to a step test, or to any other record."""
-    from softpid.data.identify import identify
+    from softpid.identification.identify import identify
 
     common.check_outputs(file, write, plot=plot)
     found = identify(

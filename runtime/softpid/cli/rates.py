@@ -31,7 +31,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Find how slowly each loop may be sampled, and what each tick costs."""
-    from softpid.studies.rates import rates
+    from softpid.studies.rates.rates import rates
 
     config = common.load_config(file, settings)
     common.check_outputs(file, csv, plot=plot)
@@ -72,8 +72,8 @@ def _share(text: str, option: str) -> float:
 
 
 def _print(name: str, loop: Mapping[str, Any], study: Mapping[str, Any]) -> None:
-    from softpid.studies.rates_plot import verdict
-    from softpid.studies.sampling import show_tick
+    from softpid.studies.rates.plots import verdict
+    from softpid.studies.rates.sampling import show_tick
 
     def percent(share: float | None, form: str = "+.1%") -> Any:
         return None if share is None else _Number(format(share, form))

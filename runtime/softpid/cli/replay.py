@@ -7,7 +7,7 @@ from softpid.cli import common
 from softpid.cli.common import CsvOption, JsonOption
 
 if TYPE_CHECKING:
-    from softpid.live.replay import RunReplay
+    from softpid.history.replay.replay import RunReplay
 
 
 def command(
@@ -26,7 +26,7 @@ def command(
     from dataclasses import asdict
     from datetime import datetime
 
-    from softpid.live.replay import replay
+    from softpid.history.replay.replay import replay
 
     common.check_outputs(file, csv)
     seconds = None if last is None else common.duration(last, "--last")
@@ -61,7 +61,7 @@ def _verdict(run: "RunReplay") -> str:
 
 
 def _remarks(run: "RunReplay") -> list[str]:
-    from softpid.control.keys import show_duration
+    from softpid.blocks.keys import show_duration
 
     remarks = []
     if run.gaps:

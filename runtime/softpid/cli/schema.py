@@ -3,6 +3,6 @@ import json
 
 def command() -> None:
     """Print the JSON Schema of a config file, for an editor."""
-    from softpid.config.schema import schema
+    from softpid.config.json_schema import schema
 
     print(json.dumps(schema(), indent=1))

@@ -10,9 +10,9 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a config for its duration, and score each loop."""
-    from softpid.control.keys import show_duration
-    from softpid.engine.plot import plotted_signals
-    from softpid.engine.simulation import simulate
+    from softpid.blocks.keys import show_duration
+    from softpid.simulation.plots import plotted_signals
+    from softpid.simulation.simulate import simulate
 
     config = common.load_config(file, settings)
     common.check_outputs(file, csv, plot=plot)

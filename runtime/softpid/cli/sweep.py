@@ -36,7 +36,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a grid or random draws of a config's numbers, and find the best run."""
-    from softpid.studies.sweep import SweepInterrupted, sweep
+    from softpid.studies.sweep.sweep import SweepInterrupted, sweep
 
     config = common.load_config(file, settings)
     common.check_outputs(file, csv, plot=plot)

@@ -31,7 +31,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Propose a tuning for each loop, and check it on the exact model."""
-    from softpid.analysis.tune import tune
+    from softpid.tuning.tune import tune
 
     common.check_outputs(file, plot=plot)
     report = tune(

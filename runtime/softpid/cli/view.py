@@ -16,9 +16,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from softpid.blocks.keys import show_duration
 from softpid.cli.common import show
-from softpid.control.keys import show_duration
-from softpid.live.frames import Frame
+from softpid.live.scan.frames import Frame
 from softpid.live.session import Service, Session
 
 REDRAW_EVERY = 0.25

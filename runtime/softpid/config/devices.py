@@ -7,8 +7,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from softpid.control.input import InputBlock
-from softpid.control.keys import Duration, Number, Period, Range, Wire, Word
+from softpid.blocks.field.input import InputBlock
+from softpid.blocks.keys import Duration, Number, Period, Range, Wire, Word
 from softpid_plants.declare import Table
 
 PASSWORD_VARIABLE = "SOFTPID_MQTT_PASSWORD"

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from pydantic import Field
 
-from softpid.control.keys import Duration
+from softpid.blocks.keys import Duration
 from softpid_plants.declare import Table
 
 

@@ -2,8 +2,8 @@
 
 import math
 
+from softpid.blocks.spans import Span
 from softpid.config.model import Config
-from softpid.control.spans import Span
 
 USUAL = (
     *(85.0, 185.0),  # a DS18B20 that was reset and has not measured since, in °C and °F

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from softpid.control.tuning import Tuning
+from softpid.blocks.loop.pid_table import Tuning
 from softpid.errors import InputError, nearest
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -8,22 +8,22 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import Field, PrivateAttr, SkipValidation
 
+from softpid.blocks.block import Block, leaves, lookup
+from softpid.blocks.catalog import BLOCKS
+from softpid.blocks.field.sensor import SensorBlock
+from softpid.blocks.field.valve import ValveBlock
+from softpid.blocks.keys import Duration, Period, SignalName, show_duration
+from softpid.blocks.loop.loop import Loop
+from softpid.blocks.plants.plant import PlantBlock
+from softpid.blocks.ports import Scale
+from softpid.blocks.spans import Span
 from softpid.config import paths
 from softpid.config.devices import Input, Mqtt, Output
 from softpid.config.events import Change, Event
-from softpid.config.history import History
 from softpid.config.messages import validate
-from softpid.config.plants import find_model
+from softpid.config.plant_files import find_model
 from softpid.config.plausible import plausible_spans
-from softpid.control.block import Block, leaves, lookup
-from softpid.control.catalog import BLOCKS
-from softpid.control.keys import Duration, Period, SignalName, show_duration
-from softpid.control.loop import Loop
-from softpid.control.plant import PlantBlock
-from softpid.control.ports import Scale
-from softpid.control.sensor import SensorBlock
-from softpid.control.spans import Span
-from softpid.control.valve import ValveBlock
+from softpid.config.retention import History
 from softpid.errors import InputError, nearest
 from softpid_plants.declare import Table
 

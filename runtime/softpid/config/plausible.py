@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 
-from softpid.control.block import Blocks
-from softpid.control.keys import SignalName
-from softpid.control.spans import Span
+from softpid.blocks.block import Blocks
+from softpid.blocks.keys import SignalName
+from softpid.blocks.spans import Span
 
 
 def plausible_spans(blocks: Blocks) -> dict[str, Span]:

@@ -1,1 +1,1 @@
-"""From a config to a compiled scan, and simulation with it."""
+"""From a config to a compiled scan, and its memory."""

@@ -8,14 +8,14 @@ from functools import cache
 from numbers import Real
 from typing import Any
 
+from softpid.blocks.loop import pid
+from softpid.blocks.loop.pid_table import Tuning
+from softpid.blocks.ports import BAD, QUALITIES
 from softpid.config.messages import retuned, validate
-from softpid.control import pid
-from softpid.control.kernel import clamp, finite
-from softpid.control.ports import BAD, QUALITIES
-from softpid.control.terms import term
-from softpid.control.tuning import Tuning
-from softpid.engine import native
+from softpid.engine.llvm import native
 from softpid.errors import InputError
+from softpid.graph.kernel import clamp, finite
+from softpid.graph.terms import term
 
 GAP = 10.0  # times the usual dt
 

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from softpid.control.keys import show_duration
-from softpid.control.terms import Cell, Term
-from softpid.engine import emit, events, native, scores
-from softpid.engine.assemble import assemble
-from softpid.engine.evaluate import Array
-from softpid.engine.network import Network, stack
-from softpid.engine.rest import find_rest
+from softpid.blocks.keys import show_duration
+from softpid.engine import scores
+from softpid.engine.building.network import Network, stack
+from softpid.engine.building.rest import find_rest
+from softpid.engine.compiling.assemble import assemble
+from softpid.engine.llvm import emit, event_table, native
 from softpid.engine.threads import share
 from softpid.errors import InputError
+from softpid.graph.arrays import Array
+from softpid.graph.terms import Cell, Term
 
 MAX_BYTES = 2**30
 RUNAWAY = 1e12  # times a state's size at rest
@@ -44,7 +45,7 @@ class Group:
 
         self.event_row = row = len(self.program.rows) + 1
         self.event_count = len(network.systems[0].changes)
-        row += events.SIZE * self.event_count
+        row += event_table.SIZE * self.event_count
         rings = []
         for ring in self.program.rings:
             rings += [row, ring.rows - 1]
@@ -119,7 +120,13 @@ class Group:
                 )
             )
             table += [rows[handle.cell], 0 if slope is None else rows[slope]]
-            table += [at / network.tick_length, over / network.tick_length, to, 0, events.WAITING]
+            table += [
+                at / network.tick_length,
+                over / network.tick_length,
+                to,
+                0,
+                event_table.WAITING,
+            ]
         return table
 
     @cached_property
@@ -187,9 +194,9 @@ class Group:
         if (slope := self.network.slopes.get((block, key))) is not None:
             stores.append((self.index(self.program.rows[slope], lane), 0.0))
         for i, change in enumerate(self.network.systems[0].changes):
-            status = self.index(self.event_row + i * events.SIZE + events.STATUS, lane)
-            if change[1:3] == (block, key) and self.memory.flat[status] == events.RAMPING:
-                stores.append((status, events.DONE))
+            status = self.index(self.event_row + i * event_table.SIZE + event_table.STATUS, lane)
+            if change[1:3] == (block, key) and self.memory.flat[status] == event_table.RAMPING:
+                stores.append((status, event_table.DONE))
         return stores
 
     def scaled(self, state: Cell, lanes: Any = None) -> Array:

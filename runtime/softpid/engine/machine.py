@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from softpid.blocks.keys import SignalName
 from softpid.config import paths
 from softpid.config.model import Config
-from softpid.control.keys import SignalName
-from softpid.engine.evaluate import Array
+from softpid.engine.building.network import Network
+from softpid.engine.building.systems import alike, systems
 from softpid.engine.group import Group
-from softpid.engine.groups import alike, systems
-from softpid.engine.network import Network
 from softpid.engine.scores import TICK_POWER
 from softpid.errors import InputError
+from softpid.graph.arrays import Array
 
 
 class Place(NamedTuple):

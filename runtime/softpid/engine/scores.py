@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from softpid.control.ports import GOOD, Signal
-from softpid.control.terms import CLOCK, Cell, Term, apply, select, term
+from softpid.blocks.ports import GOOD, Signal
+from softpid.graph.terms import CLOCK, Cell, Term, apply, select, term
 
 SCORES = ("ie", "iae", "ise", "itae", "travel", "time_saturated")
 TICK_POWER = {"ie": 1, "iae": 1, "ise": 1, "itae": 2, "travel": 0, "time_saturated": 1}

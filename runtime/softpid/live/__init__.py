@@ -1,1 +1,1 @@
-"""Running a config on the wall clock, against real devices."""
+"""A config on the wall clock: its session, and its safe state."""

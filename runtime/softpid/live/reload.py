@@ -10,16 +10,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from softpid.blocks.block import SWITCHED_OFF, is_switched_off, lookup
+from softpid.blocks.keys import SignalName
 from softpid.config.loading import load
 from softpid.config.model import SECTIONS, Config
-from softpid.control.block import SWITCHED_OFF, is_switched_off, lookup
-from softpid.control.keys import SignalName
 from softpid.engine.machine import Write
 from softpid.errors import InputError
-from softpid.live.commands import BUTTONS
-from softpid.live.edits import FOLLOWERS, differences, is_label, listed
+from softpid.live.operator.commands import BUTTONS
+from softpid.live.operator.edits import FOLLOWERS, differences, is_label, listed
+from softpid.live.os_signals import KeptHangup, handled, handler_of
 from softpid.live.session import Service, Session
-from softpid.live.signals import KeptHangup, handled, handler_of
 
 log = logging.getLogger(__name__)
 

@@ -7,14 +7,15 @@ from collections.abc import Collection
 
 import numpy as np
 
-from softpid.config.safety import Safe, channel, risks, safe_values
-from softpid.control import cascade
-from softpid.control.ports import GOOD
-from softpid.engine.evaluate import Array
+from softpid.blocks import cascade
+from softpid.blocks.ports import GOOD
+from softpid.config.risks import Safe, channel, risks, safe_values
 from softpid.engine.machine import Machine, Write, status_of
-from softpid.live import clock, outage
-from softpid.live.commands import Commands
-from softpid.live.payloads import payload_for
+from softpid.graph.arrays import Array
+from softpid.io.payloads import payload_for
+from softpid.live.operator import outage
+from softpid.live.operator.commands import Commands
+from softpid.live.scan import clock
 from softpid.live.throttle import Throttle
 
 log = logging.getLogger(__name__)

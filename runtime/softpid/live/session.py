@@ -8,11 +8,11 @@ from typing import Any
 
 from softpid.config.devices import Address
 from softpid.config.model import Config
-from softpid.live.commands import Commands, Reply
-from softpid.live.frames import Frame
-from softpid.live.runtime import Runtime
+from softpid.live.operator.commands import Commands, Reply
+from softpid.live.operator.states import BlockStates
 from softpid.live.safe import SafeState
-from softpid.live.states import BlockStates
+from softpid.live.scan.frames import Frame
+from softpid.live.scan.runtime import Runtime
 
 Service = Callable[["Session"], contextlib.AbstractAsyncContextManager[Any]]
 """Entered before the scan starts, and left after it has stopped and the halting tick has run."""

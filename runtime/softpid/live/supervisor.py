@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from softpid.errors import InputError
-from softpid.live import clock, pacer
-from softpid.live.runtime import Runtime
+from softpid.live.os_signals import Handler, KeptHangup, handled, handler_of
 from softpid.live.safe import halting
+from softpid.live.scan import clock, pacer
+from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service, Session, pause
-from softpid.live.signals import Handler, KeptHangup, handled, handler_of
 from softpid.live.systemd import Notifier
 from softpid.live.watch import Watch
 

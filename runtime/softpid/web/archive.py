@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from softpid.live.history import read_trends
+from softpid.history.reading import read_trends
 from softpid.web.board import GRACE, Board
-from softpid.web.signals import Columns, with_qualities
+from softpid.web.pens import Columns, with_qualities
 from softpid.web.trends import Rows
 
 STRETCH = 1800.0  # seconds on the wall clock: a read that nobody wants any more ends after one

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from softpid.control.alarms import ALARMS
-from softpid.control.pid import MODES
-from softpid.control.ports import QUALITIES
-from softpid.engine.evaluate import Array
-from softpid.live.frames import Frame
+from softpid.blocks.guards.alarms import ALARMS
+from softpid.blocks.loop.pid import MODES
+from softpid.blocks.ports import QUALITIES
+from softpid.graph.arrays import Array
+from softpid.live.scan.frames import Frame
 from softpid.live.session import Session
-from softpid.web.signals import Columns, kind
+from softpid.web.pens import Columns, kind
 
 PENS = ("pv", "sp", "out")
 FLAGS = ("mode", "quality", "alarms", "unacknowledged", "tripped", "cascade", "tracking", "held")

@@ -7,9 +7,9 @@ from graphlib import TopologicalSorter
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from softpid.blocks.keys import SignalName
 from softpid.config.model import Config
-from softpid.control.keys import SignalName
-from softpid.web.signals import full_name, kind
+from softpid.web.pens import full_name, kind
 
 WIDTH, HEAD, ROW, TRACK, MARGIN = 204, 40, 20, 12, 18
 

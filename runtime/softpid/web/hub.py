@@ -8,10 +8,10 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
 
-from softpid.engine.groups import systems
+from softpid.engine.building.systems import systems
 from softpid.live.session import Session
 from softpid.web.board import Board
-from softpid.web.recorder import Recorder
+from softpid.web.trend_keeper import Recorder
 from softpid.web.views import Faceplate, Wiring
 
 log = logging.getLogger(__name__)

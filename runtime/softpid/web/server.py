@@ -18,10 +18,10 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from softpid.errors import InputError, nearest
 from softpid.live.session import Service, Session
 from softpid.web.access import Access
-from softpid.web.connection import NEEDS_TOKEN, Connection
+from softpid.web.browser_socket import NEEDS_TOKEN, Connection
 from softpid.web.hub import Hub
 from softpid.web.metrics import Snapshot
-from softpid.web.recorder import TooLongError
+from softpid.web.trend_keeper import TooLongError
 
 log = logging.getLogger(__name__)
 # aiohttp would quote a malformed request, token and all, under a traceback.

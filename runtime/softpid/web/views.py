@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from softpid.control import cascade
-from softpid.control.block import Block, lookup
-from softpid.live.frames import Frame
+from softpid.blocks import cascade
+from softpid.blocks.block import Block, lookup
+from softpid.live.scan.frames import Frame
 from softpid.live.session import Session
 from softpid.web import diagram
-from softpid.web.signals import Columns, full_name, listed
+from softpid.web.pens import Columns, full_name, listed
 
 MOST_DISTURBANCES = 100
 

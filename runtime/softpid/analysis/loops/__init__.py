@@ -1,0 +1,1 @@
+"""A config's loops as linear systems."""

@@ -1,0 +1,81 @@
+"""The linear loop's response to steps of setpoint and load, from its frequency response.
+
+Inverting the z-transform on a circle outside the poles is exact for any dead time and structure,
+and needs nothing compiled.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from softpid.analysis.loops.gains import Gains
+from softpid.analysis.loops.process import Process
+from softpid.graph.arrays import Array
+
+STEPS = ("setpoint", "load")
+_SAMPLES = 2**14
+_FADE = math.log(1e9)  # of what wraps round from beyond the window
+
+
+@dataclass(frozen=True)
+class Step:
+    """After a step of 1% in the setpoint, or of 1% added to the output. All are in %."""
+
+    time: Array
+    pv: Array
+    out: Array
+    error: Array
+
+    @property
+    def settling_time(self) -> float:
+        """When the error is last further than 2% of its swing from where it ends."""
+        away = np.abs(self.error - self.error[-1])
+        return float(self.time[np.flatnonzero(away >= 0.02 * away.max())[-1]])
+
+    def scores(self) -> dict[str, float]:
+        size, tick = np.abs(self.error), float(self.time[1])
+        lasting = size[-1] > 2e-3 * size.max()
+        sums = {"iae": size.sum(), "ise": size @ size, "itae": self.time @ size}
+        return {
+            **{name: math.inf if lasting else float(value * tick) for name, value in sums.items()},
+            "peak": float(np.abs(self.pv).max()),
+            "travel": float(np.abs(np.diff(self.out, prepend=0.0)).sum()),
+        }
+
+
+def steps(process: Process, gains: Gains, crossover: float | None) -> dict[str, Step]:
+    """Both responses of a stable loop, for as long as they take to settle."""
+    slowest = min(map(abs, process.corners), default=1 / (process.period or 1.0))
+    span = 30 / (crossover or slowest) + 10 * process.delay
+    for _ in range(8):
+        found = _respond(process, gains, span)
+        if all(step.settling_time < 0.35 * step.time[-1] for step in found.values()):
+            break
+        span *= 2
+    return found
+
+
+def _respond(process: Process, gains: Gains, span: float) -> dict[str, Step]:
+    tick = process.period or span / _SAMPLES
+    if span / tick > _SAMPLES * (8 if process.others else 2):
+        tick = span / _SAMPLES / (8 if process.others else 2)
+    process = process.stand_in(tick)
+    size = 2 ** math.ceil(math.log2(max(2 * span / tick, 128)))
+    s = (_FADE + 2j * math.pi * np.arange(size // 2 + 1)) / (size * tick)
+    plant, feedback = process(s), gains.feedback(s, tick)
+    step = -1 / np.expm1(-s * tick) / (1 + feedback * (plant + process.predicted(s)))
+    time = np.arange(size // 2) * tick
+
+    def series(transform: Any) -> Array:
+        return np.asarray(np.fft.irfft(transform)[: len(time)] * np.exp(s[0].real * time))
+
+    found = {}
+    for name, out, load in (
+        ("setpoint", gains.from_setpoint(s, tick) * step, 0.0),
+        ("load", -feedback * plant * step, -1 / np.expm1(-s * tick)),
+    ):
+        pv = series(plant * (out + load))
+        found[name] = Step(time, pv, series(out), (name == "setpoint") - pv)
+    return found

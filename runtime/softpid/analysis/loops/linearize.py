@@ -1,0 +1,112 @@
+"""Differentiate a config's graph of terms at rest, with each dead time left exact."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from softpid.analysis.lti.statespace import StateSpace
+from softpid.analysis.lti.transfer import Path
+from softpid.engine.building.evaluate import Evaluator, at_rest
+from softpid.errors import InputError
+from softpid.graph.terms import Cell, State, Term
+from softpid.graph.walk import order, reach
+
+_SLOPES: dict[str, Any] = {
+    "add": lambda a, b: (1, 1),
+    "sub": lambda a, b: (1, -1),
+    "mul": lambda a, b: (b, a),
+    "div": lambda a, b: (1 / b, -a / b**2),
+    "fma": lambda a, b, c: (b, a, 1),
+    "abs": lambda a: (np.sign(a),),
+    "sqrt": lambda a: (0.5 / np.sqrt(a),),
+    "select": lambda condition, a, b: (0, condition != 0, condition == 0),
+    **dict.fromkeys(("floor", "less", "at_most", "equal"), lambda *args: (0,) * len(args)),
+}
+
+
+def linearize(
+    rest: Evaluator,
+    outputs: Sequence[Term],
+    inputs: Sequence[Term],
+    tick: float,
+    added: Mapping[Term, Term] | None = None,
+    late: Mapping[Term, tuple[Term, float]] | None = None,
+) -> StateSpace:
+    """The model from `inputs`, each cut loose from its source, to `outputs`.
+
+    `added` gives terms that still add to an input, as feedforward does to a controller's output.
+    `late` gives terms that stand for another, some seconds later.
+    """
+    cut, added, late = set(inputs), added or {}, late or {}
+
+    def cause(node: Term) -> Term | None:
+        """For a state, dead time or hold: the term that drives it."""
+        if node in cut:
+            return None
+        if node in late:
+            return late[node][0]
+        if isinstance(node, State):
+            return node.rate
+        if isinstance(node, Cell):
+            return node.next if node.next is node.rest else None  # last tick's value
+        return node.args[0] if node.op in ("held", "delayed") else None
+
+    def same_instant(node: Term) -> Sequence[Term]:
+        if node in cut:
+            return [added[node]] if node in added else ()
+        constant = isinstance(node, Cell) and node.setting
+        return () if constant or cause(node) is not None else at_rest(node)
+
+    def behind(node: Term) -> Sequence[Term]:
+        source = cause(node)
+        return same_instant(node) if source is None else (source,)
+
+    causes = {n: source for n in reach(outputs, behind) if (source := cause(n)) is not None}
+    states = [node for node in causes if isinstance(node, State)]
+    links = [node for node in causes if not isinstance(node, State)]
+    variables = [*states, *links, *inputs]
+    rows = [*(causes[node] for node in (*states, *links)), *outputs]
+    own = dict(zip(variables, np.eye(len(variables)), strict=True))
+    slopes: dict[Term, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in order(rows, same_instant):
+            args = same_instant(node)
+            slopes[node] = own.get(node, np.zeros(len(variables)))
+            if any(slopes[arg].any() for arg in args):
+                through = slopes[args[0]] if node in cut else _chain(node, args, rest, slopes)
+                slopes[node] = slopes[node] + through
+    matrix = np.array([slopes[row] for row in rows])
+    if not np.isfinite(matrix).all():
+        raise InputError("the plant has no finite slope at this operating point; move the setpoint")
+
+    def link(node: Term) -> Path:
+        if node in late:
+            return Path(1.0, delay=late[node][1], held=False)
+        delay = rest(node.args[1]) if node.op == "delayed" else tick * isinstance(node, Cell)
+        return Path(1.0, delay=float(delay), held=node.op == "held")
+
+    return StateSpace(matrix, len(states), [link(node) for node in links])
+
+
+def _chain(node: Term, args: Sequence[Term], rest: Evaluator, slopes: Mapping[Term, Any]) -> Any:
+    """The chain rule at one node: exact for arithmetic, by differences through a kernel."""
+    if node.op == "field":
+        return slopes[args[0]][node.data]
+    if node.op == "call":
+        moving = [arg for arg in dict.fromkeys(args) if slopes[arg].any()]
+        return sum(np.outer(_difference(node, arg, rest), slopes[arg]) for arg in moving)
+    if node.op not in _SLOPES:
+        return slopes[args[0]]
+    factors = _SLOPES[node.op](*map(rest, args))
+    pairs = zip(factors, args, strict=True)
+    return sum(factor * slopes[arg] for factor, arg in pairs if factor and slopes[arg].any())
+
+
+def _difference(call: Term, moved: Term, rest: Evaluator) -> Any:
+    point = {arg: rest(arg) for arg in call.args}
+    value = point[moved]
+    step = 1e-5 * abs(value) if abs(value) > 1e-9 else 1e-7
+    up, down = (np.array(Evaluator(point | {moved: value + s})(call)) for s in (step, -step))
+    slope = (up - down) / ((value + step) - (value - step))
+    return np.where((up == down) | (np.isnan(up) & np.isnan(down)), 0.0, slope)

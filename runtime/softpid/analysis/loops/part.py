@@ -1,0 +1,146 @@
+"""The blocks of a config that are wired together, linearised at rest."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+from softpid.analysis.loops.linearize import linearize
+from softpid.analysis.lti.statespace import StateSpace
+from softpid.analysis.lti.transfer import Path, Transfer
+from softpid.blocks.keys import SignalName
+from softpid.config.model import Config
+from softpid.engine.building.evaluate import Evaluator
+from softpid.engine.building.network import Network
+from softpid.engine.building.rest import find_rest
+from softpid.engine.building.systems import System
+from softpid.errors import InputError
+from softpid.graph.terms import Term
+
+
+class NoModelError(InputError):
+    """A loop has no linear model. The message says why."""
+
+
+class Part:
+    """Blocks that are wired together, and so are linearised together."""
+
+    def __init__(self, config: Config, system: System, *, selected: bool = False) -> None:
+        self.config, self.system, self.selected = config, system, selected
+        self.loops = [name for name in system.blocks if name in config.loop]
+        self.plants = [name for name in system.blocks if name in config.plant]
+        self.disturbances = [
+            f"{name}.{key}"
+            for name in self.plants
+            for key, source in config.plant[name].inputs.items()
+            if not isinstance(source, SignalName)
+        ]
+        self.inputs = [*(f"{name}.out" for name in self.loops), *self.disturbances]
+        self.outputs = [f"{name}.{port}" for name in self.loops for port in ("pv", "sp", "pv_true")]
+        self._transfers: dict[tuple[str, str], Transfer] = {}
+
+    def with_selected(self, loop: str) -> "Part":
+        """With every selector choosing this loop, which may give another state of rest."""
+        wires, changes = [f"{loop}.out"], {}
+        for wire in wires:
+            for name in self.system.blocks:
+                block = self.config.blocks[name]
+                if wire in block.candidates() and name not in changes:
+                    changes[name] = [wire] * len(block.candidates())
+                    wires.append(f"{name}.out")
+        config = self.config.with_values({f"block.{k}.inputs": v for k, v in changes.items()})
+        return Part(config, self.system, selected=True)
+
+    @cached_property
+    def _network(self) -> Network:
+        return Network(self.config, [self.system])
+
+    @cached_property
+    def _rest(self) -> Evaluator:
+        return find_rest(self._network)
+
+    def _terms(self, signals: Sequence[str]) -> list[Term]:
+        return [self._network.signals[name].value for name in signals]
+
+    def value(self, signal: str) -> float:
+        """At the operating point."""
+        return float(self._rest(self._network.signals[signal].value))
+
+    @cached_property
+    def linear(self) -> StateSpace:
+        signals = self._network.signals
+        added = {
+            signals[f"{name}.out"].value: signals[wire].value
+            for name in self.loops
+            if isinstance(wire := self.config.loop[name].feedforward, SignalName)
+        }
+        # Pulses deliver their mean over a period, much as a hold of that length would.
+        late = {
+            signals[f"{name}.out"].value: (signals[pulses[0]].value, pulses[1] / 2)
+            for name, block in self._network.blocks.items()
+            if (pulses := block.pulses())
+        }
+        outputs, inputs = self._terms(self.outputs), self._terms(self.inputs)
+        return linearize(self._rest, outputs, inputs, self.config.tick, added, late)
+
+    def transfer(self, output: str, source: str) -> Transfer:
+        """In the signals' own units."""
+        if (output, source) not in self._transfers:
+            found = self.linear.transfer(self.outputs.index(output), self.inputs.index(source))
+            self._transfers[output, source] = found
+        return self._transfers[output, source]
+
+    def span(self, loop: str) -> float:
+        low, high = self.config.loop[loop].sensor.range
+        return high - low
+
+    def in_percent(self, loop: str, port: str, source: str) -> Transfer:
+        scale = Path(100 / self.span(loop), held=False)
+        return self.transfer(f"{loop}.{port}", source).times(scale)
+
+    def coupled(self, loop: str, closed: Sequence[str]) -> list[str]:
+        """Those of the closed loops that both feel this one and act back on it."""
+
+        def moves(source: str, name: str) -> bool:
+            return any(self.transfer(f"{name}.{port}", f"{source}.out") for port in ("pv", "sp"))
+
+        driven, seen = [loop], [loop]
+        for name in driven:
+            driven += [other for other in closed if other not in driven and moves(name, other)]
+        for name in seen:
+            seen += [other for other in driven if other not in seen and moves(other, name)]
+        return [name for name in closed if name in seen]
+
+    def check(self, loop: str) -> None:
+        if not self.plants or self.config.loop[loop].devices(self.config.blocks):
+            raise NoModelError(
+                f"loop.{loop} has no simulated plant behind its PV; fit one with "
+                "`softpid identify`, and give it as --tf or as a transfer plant"
+            )
+
+    def off_setpoint(self, loop: str) -> bool:
+        """Whether a loop in auto rests away from its setpoint, for want of range."""
+        miss = abs(self.value(f"{loop}.sp") - self.value(f"{loop}.pv_true")) / self.span(loop)
+        integrates = self.transfer(f"{loop}.pv", f"{loop}.out").integrators > 0
+        return self.config.loop[loop].mode == "auto" and miss > 1e-4 and not integrates
+
+    def why_deaf(self, loop: str) -> str:
+        where = f"loop.{loop}: its output does not move its PV"
+        if self.transfer(f"{loop}.pv_true", f"{loop}.out"):
+            return (
+                f"{where}, because the PV rests at {self.value(f'{loop}.pv_true'):.4g}, outside "
+                "the sensor's range, or the sensor has a fault; check the range and the setpoint"
+            )
+        return (
+            f"{where} at the operating point; check the wiring, and that no limit or "
+            "untuned secondary stands in the way"
+        )
+
+    def plant_transfers(self, plant: str) -> Iterator[tuple[str, str, Transfer]]:
+        """From each input of a plant to each of its outputs, in its own units."""
+        block = self.config.plant[plant]
+        inputs, outputs = list(block.inputs), [p for p in block.ports if p not in block.inputs]
+        terms = (self._terms([f"{plant}.{port}" for port in ports]) for ports in (outputs, inputs))
+        linear = linearize(self._rest, *terms, self.config.tick)  # type: ignore[call-arg,arg-type]
+        for row, output in enumerate(outputs):
+            for column, source in enumerate(inputs):
+                if transfer := linear.transfer(row, column):
+                    yield output, source, transfer

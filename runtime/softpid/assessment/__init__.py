@@ -1,0 +1,1 @@
+"""From a recorded trend to how well its loop did."""

@@ -1,0 +1,225 @@
+"""How well a loop did, from its recorded PV, setpoint and output."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from softpid.assessment.oscillation import amplitude_at, find_oscillation
+from softpid.assessment.setpoint_steps import find_steps
+from softpid.blocks.keys import show_duration
+from softpid.errors import InputError
+from softpid.graph.arrays import Array
+from softpid.simulation.step_measures import StepResponse, noise_level
+from softpid.trendfiles.order import counted
+from softpid.trendfiles.read_options import Column
+from softpid.trendfiles.trend import Source, Trend, read_trend, usual_step
+
+_LEAST_SWING = 1e-5  # of a signal's size; less is rounding
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Errors are in the PV's units, travel in the output's, and times in seconds."""
+
+    ie: float
+    iae: float
+    ise: float
+    itae: float
+    mean_absolute_error: float
+    travel: float
+    reversals: int
+    time_saturated: float
+    time_scored: float  # with a good PV and setpoint
+    oscillating: bool
+    period: float | None
+    amplitude: float | None
+    from_setpoint: bool | None
+    steps: list[StepResponse]
+    summary: list[str]
+    _trend: Trend = field(repr=False)
+    _limits: tuple[float, float] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `softpid assess --json` prints."""
+        shown = {key: value for key, value in vars(self).items() if key[0] != "_"}
+        return shown | {"steps": list(map(asdict, self.steps)), "read": self._trend.to_dict()}
+
+    def plot(self, path: str | Path) -> None:
+        """Draw the PV, setpoint, error and output to a .png, .svg or .pdf file."""
+        from softpid.identification.plots import plot_loop
+
+        plot_loop(self._trend, self.steps, self._limits, self.period, path)
+
+
+def assess(
+    file: Source,
+    *,
+    pv: Column,
+    sp: Column,
+    out: Column,
+    limits: tuple[float, float] = (0.0, 100.0),
+    **reading: Any,
+) -> Assessment:
+    """Score a recorded loop. `limits` are the output's; `reading` takes the reader's options."""
+    if len(limits) != 2 or not -math.inf < limits[0] < limits[1] < math.inf:
+        raise InputError("--limits must run from low to high, as in 0:100")
+    trend = read_trend(file, [pv, sp, out], **reading)
+    measured, setpoint, output = trend.series
+    if (spikes := np.flatnonzero(measured.spikes())).size:
+        trend.warn(
+            f"the scores include {counted(len(spikes), 'spike')} in {measured.name}, the first "
+            f"{measured.cells[spikes[0]]:g} at {show_duration(trend.time[spikes[0]])}"
+        )
+    error = setpoint.held() - measured.held(through_bad=False)
+    # As in a simulation, each row counts until the next.
+    widths = np.diff(trend.time, append=trend.time[-1])
+    good = np.isfinite(error)
+    scored = float(widths[good].sum())
+    if not scored:
+        raise trend.error(f"{measured.name} and {setpoint.name} are never known at the same time")
+    size, width, since = np.abs(error[good]), widths[good], trend.time[good] - trend.time[0]
+    position = output.held()
+    moves = np.diff(position[np.isfinite(position)])
+    at_limit = saturated(position, limits)
+
+    time, (even_pv, even_sp) = _evenly(trend)
+    swing = _swing(even_pv, even_sp, float(time[1] - time[0]))
+    result = Assessment(
+        ie=float(error[good] @ width),
+        iae=float(size @ width),
+        ise=float(size**2 @ width),
+        itae=float((since * size) @ width),
+        mean_absolute_error=float(size @ width) / scored,
+        travel=float(np.abs(moves).sum()),
+        reversals=_reversals(moves[moves != 0], _LEAST_SWING * (limits[1] - limits[0])),
+        time_saturated=float(widths[at_limit].sum()),
+        time_scored=scored,
+        **swing,
+        steps=find_steps(time, even_sp, even_pv),
+        summary=[],
+        _trend=trend,
+        _limits=limits,
+    )
+    result.summary.extend(_summary(result, trend, even_pv, even_sp, limits))
+    return result
+
+
+def _reversals(moves: Array, least: float) -> int:
+    if not len(moves):
+        return 0
+    strokes = np.add.reduceat(moves, np.flatnonzero(np.diff(np.sign(moves), prepend=0)))
+    return int(np.count_nonzero(np.diff(np.sign(strokes[np.abs(strokes) > least]))))
+
+
+def saturated(position: Array, limits: tuple[float, float]) -> Any:
+    low, high = limits
+    margin = 1e-6 * (high - low)
+    return (position <= low + margin) | (position >= high - margin)
+
+
+def _evenly(trend: Trend) -> tuple[Array, list[Array]]:
+    """The PV and setpoint at even times, from when both are known."""
+    signals = [series.held() for series in trend.series[:2]]
+    first = max(int(np.argmax(np.isfinite(values))) for values in signals)
+    time, signals = trend.time[first:], [values[first:] for values in signals]
+    sampled = time[~np.isnan(trend.series[0].cells[first:])]
+    dt = usual_step(sampled if np.ptp(sampled if len(sampled) else time[:1]) else time)
+    if np.all(np.abs(np.diff(time) - dt) < 0.5 * dt):
+        return time, signals
+    count = max(min(round((time[-1] - time[0]) / dt) + 1, 10 * len(time)), 2)
+    even = np.linspace(time[0], time[-1], count)
+    rows = np.searchsorted(time, even + 1e-6 * dt, "right") - 1
+    return even, [values[rows] for values in signals]
+
+
+def _swing(pv: Array, sp: Array, dt: float) -> dict[str, Any]:
+    least = _LEAST_SWING * float(np.abs(pv).max())
+    found = find_oscillation(sp - pv, least) or find_oscillation(pv, least)
+    if not found:
+        return {"oscillating": False, "period": None, "amplitude": None, "from_setpoint": None}
+    own, asked = (amplitude_at(values[found.rows], found.period) for values in (pv, sp))
+    # A setpoint that steps once has some of every period, so it must swing regularly itself.
+    echo = find_oscillation(sp[found.rows], least)
+    cycles = echo.period / found.period if echo else 0
+    from_setpoint = asked > 0.7 * own or (asked > 0.2 * own and 0.8 < cycles < 1.25)
+    return {
+        "oscillating": True,
+        "period": found.period * dt,
+        "amplitude": own,
+        "from_setpoint": from_setpoint,
+    }
+
+
+def _summary(
+    result: Assessment, trend: Trend, pv: Array, sp: Array, limits: tuple[float, float]
+) -> list[str]:
+    unit = f" {trend.series[0].unit}".rstrip()
+    span, mean = float(trend.time[-1] - trend.time[0]), result.ie / result.time_scored
+    lines = [f"The PV was {result.mean_absolute_error:.3g}{unit} from its setpoint on average"]
+    if abs(mean) > 0.8 * result.mean_absolute_error:
+        lines[0] += f", mostly {'below' if mean > 0 else 'above'} it"
+    elif result.mean_absolute_error < 1.2 * noise_level(pv):
+        lines[0] += ", which is about its noise"
+    lines[0] += "."
+
+    if result.period is None:
+        lines.append("There is no sustained oscillation.")
+    else:
+        lines.append(
+            f"It oscillates by ±{result.amplitude:.3g}{unit} with a period of "
+            f"{show_duration(result.period)}. "
+            + (
+                "The setpoint swings with it, so look at what sets the setpoint before retuning."
+                if result.from_setpoint
+                else "That does not come from the setpoint: look for too much gain or integral "
+                "action, a sticking valve, or another loop that swings."
+            )
+        )
+    if np.mean(np.diff(sp) != 0) > 0.5 and not result.from_setpoint and sp.std() > 0.5 * pv.std():
+        lines.append("The setpoint moves all the time, and is behind much of the PV's movement.")
+    if result.steps:
+        lines.append(_largest_step(result.steps))
+
+    position = trend.series[2].held()
+    low, high = float(np.nanmin(position)), float(np.nanmax(position))
+    if low == high:
+        lines.append(f"The output stayed at {low:g}: the loop may be in manual, or at a limit.")
+    else:
+        lines.append(
+            f"The output travelled {result.travel:.4g} between {low:.4g} and {high:.4g}, with "
+            f"{counted(result.reversals, 'reversal')}."
+        )
+    margin = 0.1 * (limits[1] - limits[0])
+    if low < limits[0] - margin or high > limits[1] + margin or (high <= 1 and limits[1] == 100):
+        lines.append(
+            f"Time saturated assumes limits of {limits[0]:g} and {limits[1]:g}; "
+            "if the output has others, give --limits."
+        )
+    elif result.time_saturated:
+        lines.append(
+            f"It was at a limit for {show_duration(result.time_saturated)}, "
+            f"{result.time_saturated / span:.1%} of the time"
+            + "; no tuning helps while it is there" * (result.time_saturated > 0.1 * span)
+            + "."
+        )
+    if result.time_scored < 0.999 * span:
+        missing = show_duration(span - result.time_scored)
+        lines.append(f"For {missing} the PV or setpoint was bad or unknown, and is not scored.")
+    return lines
+
+
+def _largest_step(steps: list[StepResponse]) -> str:
+    step = max(steps, key=lambda step: abs(step.size))
+    which = (
+        "The setpoint step" if len(steps) == 1 else f"The largest of {len(steps)} setpoint steps"
+    )
+    which += f", {step.size:+.4g} at {show_duration(step.at)},"
+    if step.overshoot is None:
+        return f"{which} did not move the PV clear of its noise."
+    shape = f"overshot by {step.overshoot:.0%}" if step.overshoot >= 0.005 else "did not overshoot"
+    if step.response_time is None:
+        return f"{which} {shape}, and was not seen to settle."
+    return f"{which} {shape}, and settled within 5% in {show_duration(step.response_time)}."

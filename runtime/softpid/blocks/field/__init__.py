@@ -1,0 +1,1 @@
+"""Instruments: inputs, transmitters and valves."""

@@ -1,0 +1,1 @@
+"""Alarms and trips, for any block that has them."""

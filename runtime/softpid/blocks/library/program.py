@@ -1,0 +1,225 @@
+"""A setpoint program: ramp and soak."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from softpid.blocks import cascade
+from softpid.blocks.block import Block, Restart, Standstill, Wiring
+from softpid.blocks.keys import Duration, Number, SignalName, Wire, Word
+from softpid.blocks.library.glue import KIND, MAX_POINTS
+from softpid.blocks.ports import BAD, GOOD, HELD, Port, Role, Signal, flag, worst
+from softpid.graph.kernel import Unit, finite
+from softpid.graph.terms import Cell, Keep, Term, minimum, select, term
+from softpid_plants.declare import Table
+
+UNSEEN = 2.0  # seconds of missed ticks that still count
+
+
+@dataclass
+class Parameters:
+    """Of the present segment."""
+
+    origin: float = 0.0
+    to: float = 0.0
+    over: float = 0.0
+    soak: float = 0.0
+    band: float = math.inf
+    count: float = 0.0
+    repeat: float = 0.0
+    holdback: float = 0.0
+
+
+@dataclass
+class State:
+    segment: float = 0.0  # from 0; `count` once the program is over
+    elapsed: float = 0.0
+    arrived: float = 0.0
+    repeated: float = 0.0
+    interrupted: float = 0.0  # by a long outage, until the operator lets it go on
+    final: float = math.nan  # the setpoint that it ended on, which no edit moves
+
+
+@dataclass
+class Inputs:
+    pv: float = 0.0
+    pv_good: float = 1.0
+    paused: float = 0.0
+    dt: float = 0.0
+
+
+@dataclass
+class Outputs:
+    setpoint: float = 0.0
+    segment: float = 0.0
+    waiting: float = 0.0
+    done: float = 0.0
+    interrupted: float = 0.0
+
+
+def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
+    slack = 1e-6 * u.dt
+    position(p, state, u, out)
+    out.interrupted = state.interrupted = state.interrupted if u.paused else 0.0
+    if out.done or u.paused:
+        return
+    if state.elapsed >= p.over - slack and (p.holdback or not state.arrived):
+        state.arrived = u.pv_good and abs(u.pv - p.to) <= p.band
+        out.waiting = not state.arrived
+    if p.holdback and not u.pv_good:
+        out.waiting = 1.0
+    if out.waiting:
+        return
+    state.elapsed += u.dt
+    end = p.over + p.soak
+    if state.elapsed >= end - slack and (state.arrived or p.band == math.inf):
+        state.segment += 1
+        state.elapsed, state.arrived = max(state.elapsed - end, 0.0), 0.0
+        if state.segment == p.count and p.repeat:
+            state.segment, state.repeated = 0.0, 1.0
+
+
+def position(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
+    out.done = state.segment >= p.count
+    out.segment = min(state.segment + 1, p.count)
+    ramping = state.elapsed < p.over and not out.done
+    out.setpoint = p.origin + (p.to - p.origin) * state.elapsed / p.over if ramping else p.to
+    if out.done:
+        out.setpoint = state.final = state.final if finite(state.final) else p.to
+
+
+def rest(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
+    out.setpoint, out.segment = p.origin, 1.0
+
+
+PROGRAM = Unit("program", step, rest, Keep.ALWAYS)
+
+
+class Segment(Table):
+    """One ramp, and the soak after it."""
+
+    to: Number = Field(description="the setpoint to reach")
+    over: Duration = Field(0.0, description="the time that the ramp takes")
+    soak: Duration = Field(0.0, description="how long to stay there")
+
+
+class Program(Block):
+    """A setpoint that ramps and soaks through segments, and then stays at the last.
+
+    With `pv` and `band`, a soak counts only the time that the PV spends within the band, and a
+    ramp stands still while the PV is not good or a controller that follows it is held or tripped.
+    """
+
+    type: Word[Literal["program"]] = Field(description=KIND)
+    start: Number = Field(description="the setpoint before the first ramp")
+    segments: list[Segment] = Field(min_length=1, max_length=MAX_POINTS, description="in order")
+    pv: Wire | None = Field(None, description="the measurement to wait for")
+    band: Number | None = Field(None, gt=0, description="how near counts as arrived")
+    holdback: bool = Field(
+        True, description="false: wait for the PV only once, at the start of each soak"
+    )
+    repeat: bool = Field(False, description="start again after the last segment")
+    paused: bool = Field(False, description="hold the program where it is")
+
+    PORTS: ClassVar = {
+        "out": Port("the setpoint", Role.RESULT),
+        "segment": Port("the present segment, counted from 1", Role.STATUS, milestone=True),
+        "waiting": flag("1 while it waits for the PV"),
+        "done": Port("1 after the last segment", Role.STATUS, flag=True, milestone=True),
+    }
+    COMMANDS: ClassVar = ("paused",)
+
+    @model_validator(mode="after")
+    def _waits_for_something(self) -> Self:
+        if (self.pv is None) != (self.band is None):
+            raise ValueError("pv and band go together; give both to wait for the PV, or neither")
+        return self
+
+    def shown(self) -> dict[str, str]:
+        return {"paused": "paused"}
+
+    def planned(self) -> list[float]:
+        return [self.start, *(segment.to for segment in self.segments)]
+
+    def drivers(self) -> dict[str, SignalName]:
+        return {}
+
+    def build(self, wiring: Wiring) -> dict[str, Signal]:
+        segment, repeated = Cell(0.0, keep=Keep.ALWAYS), Cell(0.0, keep=Keep.ALWAYS)
+
+        def column(key: str) -> list[Term]:
+            return [wiring.number(f"segments.{i}.{key}") for i in range(len(self.segments))]
+
+        def present(values: list[Term]) -> Term:
+            value = values[0]
+            for index, other in enumerate(values[1:], 1):
+                value = select(segment >= index, other, value)
+            return value
+
+        targets = column("to")
+        pv = wiring.signal("pv") if self.pv else Signal(term(0.0))
+        holdback, blocks = wiring.choice("holdback", ()), wiring.neighbours()
+        is_unheeded, dt = Cell(0.0, "program.unheeded", Keep.NEVER), wiring.dt
+        if self.pv:
+            followers = cascade.followers(wiring.name, blocks)
+            is_unheeded.next = holdback & worst(wiring.named(f"{k}.out").forced for k in followers)
+            # Nobody has seen the PV while the run stood still.
+            dt = select(holdback, minimum(dt, wiring.tick + UNSEEN), dt)
+        program = PROGRAM(
+            origin=present([select(repeated, targets[-1], wiring.number("start")), *targets[:-1]]),
+            to=present(targets),
+            over=present(column("over")),
+            soak=present(column("soak")),
+            band=wiring.number("band") if self.pv else math.inf,
+            count=len(self.segments),
+            repeat=wiring.choice("repeat", ()),
+            holdback=holdback,
+            segment=segment,
+            repeated=repeated,
+            pv=pv.value,
+            pv_good=pv.quality.equals(GOOD) & ~is_unheeded,
+            interrupted=wiring.register("program.interrupted", term(0.0), Keep.ALWAYS),
+            paused=wiring.choice("paused", ()),
+            dt=dt,
+        )
+        others = {port: Signal(getattr(program, port)) for port in ("segment", "waiting", "done")}
+        interrupted = program.interrupted if wiring.live else term(0.0)
+        out = Signal(program.setpoint, interrupted * BAD, forced=interrupted * HELD)
+        return {"out": out, **others}
+
+    def settled(self, at: Standstill) -> dict[str, Signal]:
+        return {}
+
+    @property
+    def runs_unchecked(self) -> bool:
+        return not (self.pv or self.repeat)
+
+    def awaiting(
+        self, setting: Callable[[str], object], signal: Callable[[str], float]
+    ) -> dict[str, float | str]:
+        return {} if signal("done") else {"paused": True, "program.interrupted": 1.0}
+
+    def restarted(self, restart: Restart) -> None:
+        segment, elapsed, repeated = (
+            restart.stored(f"program.{cell}") for cell in ("segment", "elapsed", "repeated")
+        )
+        under_way = segment + elapsed + repeated > 0
+        is_resumed = restart.is_overridden("paused") and not self.paused
+        if segment >= min(len(restart.table.get("segments", ())), len(self.segments)):
+            restart.set_cells({"program.segment": len(self.segments)})
+            if restart.stored("program.last_done") > 0:
+                restart.set_cells({"program.final": restart.stored("program.last_setpoint")})
+            again = f"--set history.forget={restart.name}"
+            restart.warn(f"it has finished; to run it again, start once with {again}")
+        elif under_way and not (restart.warm or is_resumed):
+            # The process has gone cold, so even the present setpoint would be a shock.
+            restart.set("paused", True)
+            restart.set_cells({"program.interrupted": 1.0})
+        if restart.setting("paused") and restart.cell("program.interrupted") > 0:
+            restart.warn(
+                f"it was interrupted in segment {segment + 1:g}, and holds what it drives at the "
+                'safe output; send {"paused": false} to go on'
+            )

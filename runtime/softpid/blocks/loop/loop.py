@@ -1,0 +1,312 @@
+"""A control loop: its keys and signals, and what makes them unworkable."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from softpid.blocks import cascade, last_good
+from softpid.blocks.block import Blocks, Restart, Standstill, Wiring, lookup
+from softpid.blocks.field.sensor import Sensor
+from softpid.blocks.field.valve import Valve, ValveBlock
+from softpid.blocks.guards.protection import Protected
+from softpid.blocks.keys import Number, Percent, Period, SignalName, Source, Wire, Word
+from softpid.blocks.library.glue import Sum
+from softpid.blocks.loop import relay
+from softpid.blocks.loop.compensation import Schedule, Smith
+from softpid.blocks.loop.loop_wiring import LoopWiring
+from softpid.blocks.loop.pid import MODES
+from softpid.blocks.loop.pid_table import PARALLEL, STANDARD, Tuning
+from softpid.blocks.loop.relay import Relay
+from softpid.blocks.loop.timing import Link
+from softpid.blocks.ports import QUALITY, TRIPPED, Port, Role, Scale, Signal, flag, percent
+from softpid.blocks.spans import Dial, Span
+from softpid.graph.terms import term
+
+_EXTRAS = {
+    "cascade": flag("1 while the setpoint comes from a signal"),
+    "tracking": flag("1 while the output follows a secondary, track_value or a relay test"),
+    **Relay.PORTS,
+}
+
+
+class Loop(Protected):
+    """A sensor, a PID controller and a valve."""
+
+    pv: Source = Field(description="what the sensor measures")
+    setpoint: Source | None = Field(
+        None, description="in sensor units; another loop's `out` makes a cascade"
+    )
+    mode: Word[Literal["auto", "manual", "off"]] = Field(
+        "auto", description="off gives safe_output"
+    )
+    manual: Percent | None = Field(
+        None, description="the output in manual; in other modes it follows the output"
+    )
+    safe_output: Percent = Field(0.0, description="the output when off, tripped or without a PV")
+    on_bad_pv: Word[Literal["safe", "hold"]] = Field(
+        "safe", description="in auto, on a stale or bad PV: go to safe_output, or hold the output"
+    )
+    every: Period | None = Field(None, description="the loop's period, a multiple of the tick")
+    update: Word[Literal["periodic", "reading"]] = Field(
+        "periodic", description="reading: act on each new reading, with the time since the last"
+    )
+    sensor: Sensor = Field(default_factory=Sensor, description="the transmitter")
+    valve: Valve = Field(default_factory=Valve, description="the final element")
+    pid: Tuning = Field(default_factory=Tuning, description="the controller")
+    cascade: bool = Field(
+        True, description="where setpoint is a signal: false takes local_setpoint instead"
+    )
+    local_setpoint: Number | None = Field(
+        None, description="the setpoint out of cascade; in cascade it follows the setpoint"
+    )
+    feedforward: Source | None = Field(None, description="added to the output, in %")
+    reset: Wire | None = Field(
+        None, description="external reset feedback, in %; by default a selector's result"
+    )
+    track: Source | None = Field(None, description="while not 0, in auto, output track_value")
+    track_value: Source | None = Field(None, description="the output to track, in %")
+    schedule: Schedule | None = Field(None, description="gain scheduling")
+    smith: Smith | None = Field(None, description="a Smith predictor")
+    link: Link | None = Field(None, description="simulated jitter, delay and lost samples")
+    relay: Relay = Field(default_factory=Relay, description="the relay test of autotuning")
+
+    PORTS: ClassVar = {
+        "sp": Port("the working setpoint, after its limits and ramp", Role.STATUS),
+        "pv": Port(
+            "the reading, in sensor units; the last good one while quality is not good",
+            Role.READING,
+        ),
+        "pv_pct": Port("the reading, in % of range", Role.READING, "%"),
+        "pv_ma": Port("the transmitter's current", Role.READING, "mA"),
+        "pv_true": Port("what a perfect sensor would read", Role.READING),
+        **ValveBlock.PORTS,
+        "p": percent("the proportional term, in %", Role.READING),
+        "i": percent("the integral term, in %", Role.STATUS),
+        "d": percent("the derivative term, in %", Role.READING),
+        "mode": Port("0 auto, 1 manual, 2 off", Role.STATUS, words=MODES, milestone=True),
+        "quality": QUALITY._replace(meaning="of the PV: 0 good, 1 stale, 2 bad"),
+        "saturated": flag("1 while the controller holds its output at a limit"),
+    }
+    MODES: ClassVar = MODES
+    COMMANDS: ClassVar = (
+        *("setpoint", "mode", "manual", "cascade", *STANDARD, *PARALLEL, "autotune"),
+        *Protected.COMMANDS,
+    )
+    FAULTS: ClassVar = ("sensor.fault", "sensor.drift", "link.loss", "link.jitter")
+
+    @property
+    def extras(self) -> Mapping[str, Port]:
+        return {**super().extras, **_EXTRAS}
+
+    def scale(self, port: str, blocks: Blocks) -> Scale:
+        if port in ("pv", "sp", "pv_true"):
+            return Scale(self.sensor.unit, self.sensor.range)
+        return self.valve.manipulated if port == "valve" else super().scale(port, blocks)
+
+    def shown(self) -> dict[str, str]:
+        gains = PARALLEL if self.pid.is_parallel else ("kc", "ti", "td")
+        return {key: f"pid.{key}" for key in gains}
+
+    def faceplate(self, name: str, blocks: Blocks) -> dict[str, object]:
+        return {
+            "remote": self.setpoint if self.is_remote else None,
+            "secondaries": cascade.secondaries(name, blocks),
+            "relay": self.relay.model_dump(include={"amplitude", "hysteresis", "timeout"}),
+            "scheduled": self.schedule.keys if self.schedule else [],
+            "valve": self.valve.manipulated._asdict(),
+        }
+
+    def settings(self, now: Callable[[str], object]) -> dict[str, object]:
+        standard = ("band" if self.pid.band else "kc", "ti", "td")
+        keys = (*(PARALLEL if self.pid.is_parallel else standard), "bias", "form", "action")
+        tuning = {key: now(f"pid.{key}") for key in (*keys, "anti_windup")}
+        for key in ("limits", "setpoint_limits"):
+            tuning[key] = [now(f"pid.{key}.{end}") for end in (0, 1)]
+        own = {key: now(key) for key in ("safe_output", "on_bad_pv")}
+        wanted = now("local_setpoint" if self.is_remote else "setpoint")
+        return super().settings(now) | own | {"pid": tuning, "setpoint": wanted}
+
+    @field_validator("setpoint", mode="before")
+    @classmethod
+    def _one_setpoint(cls, value: Any) -> Any:
+        if isinstance(value, list) and len(value) > 1:
+            raise ValueError(_two_primaries(value[:5]))
+        return value
+
+    @model_validator(mode="after")
+    def _can_control(self) -> Self:
+        if self.mode == "auto" and self.setpoint is None:
+            raise ValueError("a loop in auto needs a setpoint")
+        if self.mode == "auto" and not self.pid.has_gain:
+            raise ValueError('a loop in auto needs a gain, as in pid = { kc = 2, ti = "30 s" }')
+        low, high = self.sensor.range
+        for key in ("setpoint", "local_setpoint"):
+            if isinstance(value := getattr(self, key), float) and not low <= value <= high:
+                raise ValueError(
+                    f"{key} {value:g} is outside the sensor's range [{low:g}, {high:g}], "
+                    "so the loop could never see it reached; change one of them"
+                )
+        allowed = self.pid.setpoint_limits
+        if allowed and (allowed[0] > high or allowed[1] < low):
+            raise ValueError(
+                f"pid.setpoint_limits allow no setpoint within the sensor's range "
+                f"[{low:g}, {high:g}]; they are in sensor units"
+            )
+        self.alarms.check_within(low, high)
+        if self.pid.limits[0] < 0 or self.pid.limits[1] > 100:
+            raise ValueError("pid.limits are in % open, so they must lie within [0, 100]")
+        if self.pid.bias is not None and not 0 <= self.pid.bias <= 100:
+            raise ValueError("pid.bias is in % open, so it must lie within [0, 100]")
+        if (self.track is None) != (self.track_value is None):
+            raise ValueError("track and track_value go together; give both or neither")
+        if self.schedule and self.pid.kc is None:
+            raise ValueError("a schedule needs pid.kc, and stands in for kc, ti and td")
+        if self.every and self.update == "reading":
+            raise ValueError('update = "reading" has no period; leave out every')
+        if not self.is_remote and (self.local_setpoint is not None or not self.cascade):
+            raise ValueError("cascade and local_setpoint apply where setpoint is a signal")
+        return self
+
+    @property
+    def is_remote(self) -> bool:
+        return isinstance(self.setpoint, SignalName)
+
+    def primary(self, blocks: Blocks) -> str | None:
+        """The name of the loop whose output is this loop's setpoint."""
+        return next(iter(cascade.drivers(self.setpoint, blocks)), None)
+
+    def devices(self, blocks: Blocks) -> list[str]:
+        """The inputs that the PV comes from."""
+        return cascade.devices(self.pv, blocks)
+
+    def check(self, name: str, blocks: Blocks) -> None:
+        super().check(name, blocks)
+        summed = cascade.drivers(self.setpoint, blocks, Sum)
+        if len(summed) > 1:
+            raise ValueError(_two_primaries(summed))
+        if self.link and self.link.delay:
+            read = {wire for block in blocks.values() for _, wire in block.wires()}
+            if f"{name}.valve" not in read:
+                raise ValueError(
+                    f"link.delay holds back {name}.valve, which nothing reads; use sensor.dead_time"
+                )
+        if self.update == "reading" and not self.devices(blocks):
+            raise ValueError('update = "reading" needs a pv that comes from an [input]')
+
+    def build(self, wiring: Wiring) -> dict[str, Signal]:
+        return LoopWiring(self, wiring).signals()
+
+    def measured(self) -> float | SignalName:
+        return self.pv
+
+    def expected(self) -> Span | None:
+        return Span(*self.sensor.range) if self.sensor.signal == "value" else None
+
+    def dial(self, blocks: Blocks) -> Dial:
+        ends = self.pid.setpoint_limits or self.sensor.range
+        return Dial(ends, isinstance(self.setpoint, float), self.raises_pv)
+
+    def drivers(self) -> dict[str, SignalName]:
+        return {"setpoint": self.setpoint} if isinstance(self.setpoint, SignalName) else {}
+
+    @property
+    def raises_pv(self) -> bool:
+        return self.pid.action == "reverse"
+
+    def keeps_controlling(self, value: float, blocks: Blocks) -> float | None:
+        low, high = self.sensor.range
+        if self.primary(blocks):
+            value = low + (high - low) * value / 100
+        for least, most in (self.sensor.range, self.pid.setpoint_limits or self.sensor.range):
+            value = min(max(value, least), most)
+        is_idle = value <= min(low, 0) if self.raises_pv else value >= high
+        return None if is_idle else value
+
+    def risks(self, blocks: Blocks) -> Iterator[str]:
+        yield from super().risks(blocks)
+        setpoints = last_good.planned(self.setpoint, blocks)
+        setpoints += last_good.planned(self.local_setpoint, blocks)
+        low, high = self.pid.setpoint_limits or (-math.inf, math.inf)
+        yield from self.risks_of([min(max(sp, low), high) for sp in setpoints], blocks)
+        if (primary := self.primary(blocks)) and cascade.is_real(self.pv, blocks):
+            bottom, top = self.sensor.range
+            most = bottom + (top - bottom) * lookup(blocks[primary], "pid.limits.1") / 100
+            mend = f"{primary} can ask for that much, so narrow pid.setpoint_limits"
+            yield from self.risks_of([min(max(most, low), high)], blocks, mend)
+        if self.on_bad_pv == "hold" and self.alarms.trip:
+            yield (
+                'on_bad_pv = "hold" has no effect, since a loop whose trip cannot see is at its '
+                "safe output; to hold, guard it with another probe, through trip_on"
+            )
+
+    def settled(self, at: Standstill) -> dict[str, Signal]:
+        if not (at.stopped or at.tripped):
+            return {}
+        safe = at.number("safe_output")
+        valve = self.valve.signals(at, safe, safe, "valve.")
+        return super().settled(at) | {k: s._replace(forced=term(TRIPPED)) for k, s in valve.items()}
+
+    def restarted(self, restart: Restart) -> None:
+        super().restarted(restart)
+        for key in ("manual", "local_setpoint"):
+            if restart.is_edited(key) and (value := getattr(self, key)) is not None:
+                restart.set(key, value)
+        was, is_manual = restart.stored("pid.manual"), restart.setting("mode") == "manual"
+        if is_manual and restart.is_edited("manual") and self.manual not in (None, was):
+            restart.warn(f"manual = {was:g} is not resumed, as the file or --set replaces it")
+        low, high = self.sensor.range
+        local = restart.cell("loop.local_setpoint")
+        if not restart.setting("cascade") and (local < low or local > high):
+            restart.set("cascade", self.cascade)
+            restart.set("local_setpoint", self.local_setpoint or low)
+            restart.warn(f"its local setpoint {local:g} is outside the new range, and is dropped")
+        if restart.warm:
+            self._take_up(restart)
+        elif restart.setting("mode") == "manual":
+            self._wait_in_manual(restart)
+        elif self.mode != "auto":  # it must not hold, or start from, the file's manual output
+            waits = restart.setting("mode") == "auto"
+            restart.set_cells({"pid.output": self.safe_output, "pid.open": 0, "pid.waiting": waits})
+
+    def awaiting(
+        self, setting: Callable[[str], object], signal: Callable[[str], float]
+    ) -> dict[str, float | str]:
+        is_driven = setting("mode") == "manual" and setting("manual") != setting("safe_output")
+        return {"mode": "off"} if is_driven else {}
+
+    def _take_up(self, restart: Restart) -> None:
+        """Have the first good scan go on from the last output, wherever the PV is by then."""
+        output, seamless = restart.stored("pid.output"), restart.seamless
+        testing = restart.stored("relay.phase") == relay.TESTING
+        if testing and restart.stored("relay.stage") != relay.LISTENING:
+            output, seamless = restart.stored("relay.bias"), False
+            restart.set_cells({"pid.output": output, "pid.manual": output})
+        if seamless or restart.stored("pid.waiting") > 0:  # then it has not moved since its start
+            return
+        restart.set_cells({"pid.bad_scans": 1.0})
+        # A loop that a fault had paused has no output to go on from, only its integral.
+        paused = restart.stored("pid.bad_scans") > 0 and self.pid.resume != "bumpless"
+        if restart.setting("mode") == "auto" and not paused:
+            restart.set_cells({"pid.waiting": 1.0, "pid.resume": output})
+
+    def _wait_in_manual(self, restart: Restart) -> None:
+        if restart.is_overridden("manual") and self.manual is not None:
+            return
+        safe = self.safe_output
+        restart.set_cells({"pid.output": safe, "pid.manual": safe})
+        if not self.pid.limits[0] <= safe <= self.pid.limits[1]:
+            restart.set("mode", "off")
+        if (was := restart.stored("pid.manual")) != safe and math.isfinite(was):
+            restart.warn(
+                f"its manual output of {was:g}% waits for the operator; to go on, send "
+                f'{{"mode": "manual", "manual": {was:g}}}'
+            )
+
+
+def _two_primaries(names: list[Any]) -> str:
+    return (
+        f"{' and '.join(map(str, names))} would both be primaries of this loop, and fight; "
+        'join them with a selector, a [block] of type "min" or "max"'
+    )

@@ -1,1 +1,0 @@
-"""From recorded data: reading trend files, identifying a plant, assessing a loop."""

@@ -1,0 +1,159 @@
+"""Evaluate terms with numpy, at rest: no time passes, and a dead time passes its input on."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from softpid.engine.llvm.emit import mapped
+from softpid.errors import InputError
+from softpid.graph.arrays import Array
+from softpid.graph.kernel import Kernel
+from softpid.graph.terms import OPERATIONS, Cell, State, Term
+from softpid.graph.walk import CycleError, order
+
+_AT_REST = {"clock": 0.0, "elapsed": 0.0, "running": 1.0}
+_BATCH = 1024  # lanes whose records stay in the processor's cache
+
+_may_compile = ContextVar("may_compile", default=True)
+
+
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """Run kernels as plain Python, however many lanes there are."""
+    token = _may_compile.set(False)
+    try:
+        yield
+    finally:
+        _may_compile.reset(token)
+
+
+def at_rest(node: Term) -> Sequence[Term]:
+    """What a term's value at rest follows from."""
+    if isinstance(node, Cell | State):
+        return (node.rest,) if isinstance(node.rest, Term) else ()
+    return (
+        node.args[1:]
+        if node.op == "resting"
+        else node.args[:1]
+        if node.op == "delayed"
+        else node.args
+    )
+
+
+class Evaluator:
+    """Values of terms, each a scalar or an array of lanes, with those in `given` pinned."""
+
+    def __init__(self, given: Mapping[Term, Any] | None = None) -> None:
+        self.given = dict(given or {})
+        self.values = dict(self.given)
+        self.recycles: dict[Term, Any] = {}  # pinned only where a cycle would be left otherwise
+
+    def pinned(self, more: Mapping[Term, Any]) -> "Evaluator":
+        kept = {node: value for node, value in self.given.items() if node not in self.recycles}
+        other = Evaluator(kept | dict(more))
+        other.recycles = self.recycles
+        return other
+
+    def _order(self, root: Term) -> list[Term]:
+        while True:
+            try:
+                return order([root], self._children)
+            except CycleError as cycle:
+                tear = next(node for node in cycle.terms if node in self.recycles)
+                self.values[tear] = self.recycles[tear]
+
+    def _children(self, node: Term) -> Sequence[Term]:
+        return () if node in self.values else at_rest(node)
+
+    def __call__(self, root: Term) -> Any:
+        values = self.values
+        if root not in values:
+            with np.errstate(all="ignore"):
+                for node in self._order(root):
+                    if node not in values:
+                        values[node] = _value(node, [values[child] for child in at_rest(node)])
+        return values[root]
+
+    def table(self, terms: Iterable[Term]) -> Array:
+        """Values along the last axis, with lanes before it if they differ."""
+        values = [self(node) for node in terms]
+        return np.stack(np.broadcast_arrays(*values), -1).astype(float) if values else np.zeros(0)
+
+    def jacobian(self, outputs: Sequence[Term], inputs: Sequence[Term]) -> Array:
+        """d(outputs)/d(inputs) by central differences, with the other inputs held still."""
+        point = {node: self(node) for node in inputs}
+        columns = []
+        for node, value in point.items():
+            step = 1e-5 * np.where(value == 0, 1e-2, np.abs(value))
+            up, down = (
+                self.pinned(point | {node: value + s}).table(outputs) for s in (step, -step)
+            )
+            columns.append((up - down) / (2 * step[..., None]))
+        return np.stack(np.broadcast_arrays(*columns), -1)
+
+
+def _value(node: Term, args: list[Any]) -> Any:
+    op = node.op
+    if op in OPERATIONS:
+        return OPERATIONS[op](*args)
+    if op == "field":
+        return args[0][node.data]
+    if op == "call":
+        return _call(node.data, args)
+    if args:
+        return args[0]
+    if op == "constant":
+        return np.float64(node.data)
+    return np.asarray(node.rest, float)[()] if isinstance(node, Cell) else np.float64(_AT_REST[op])
+
+
+def _call(kernel: Kernel, args: list[Any]) -> Sequence[Any]:
+    lanes = max((arg.size for arg in args if isinstance(arg, np.ndarray) and arg.ndim), default=0)
+    if not lanes:
+        return _call_once(kernel, args)
+    uneven = {i: np.broadcast_to(arg, lanes) for i, arg in enumerate(args) if np.ndim(arg)}
+    common = np.array([0.0 if np.ndim(arg) else arg for arg in args], float)
+    results: list[Any] = []
+    for start in range(0, lanes, _BATCH):
+        part = slice(start, min(start + _BATCH, lanes))
+        rows = np.empty((part.stop - start, len(args)))
+        rows[:] = common
+        for index, values in uneven.items():
+            rows[:, index] = values[part]
+        if _may_compile.get():
+            mapped(kernel)(rows.ctypes.data, len(rows))
+        else:
+            rows[:] = [_call_once(kernel, list(row)) for row in rows]
+        if not start:
+            first, results = rows[0].view(np.int64), list(rows[0])
+        # A result that is the same in every lane stays a scalar.
+        for index in np.flatnonzero((rows.view(np.int64) != first).any(axis=0)).tolist():
+            if not np.ndim(results[index]):
+                results[index] = np.full(lanes, results[index])
+            results[index][part] = rows[:, index]
+    return results
+
+
+def _call_once(kernel: Kernel, args: list[Any]) -> Sequence[Any]:
+    """One lane runs as plain Python, which needs no compiling."""
+    values = map(np.float64, args)
+    records = [
+        SimpleNamespace(**{name: next(values) for name in names}) for names in kernel.records
+    ]
+    try:
+        kernel.function(*records)
+        pairs = zip(records, kernel.records, strict=True)
+        return [np.float64(getattr(record, name)) for record, names in pairs for name in names]
+    except (ArithmeticError, ValueError):  # where compiled code gives NaN
+        return [np.float64("nan")] * len(args)
+    except Exception as error:
+        frame = error.__traceback__
+        while frame and frame.tb_next:
+            frame = frame.tb_next
+        where = f"{frame.tb_frame.f_code.co_filename}, line {frame.tb_lineno}" if frame else ""
+        problem = str(error).replace("'types.SimpleNamespace' object", "the record")
+        raise InputError(f"{where}: {type(error).__name__}: {problem}") from None

@@ -1,0 +1,226 @@
+"""Wire the blocks of one shape into a graph of terms, with each number as a row of lanes."""
+
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import BaseModel
+
+from softpid.blocks.block import Block, lookup
+from softpid.blocks.cascade import devices
+from softpid.blocks.keys import SignalName
+from softpid.blocks.loop.timing import since_last
+from softpid.blocks.ports import Signal
+from softpid.config.model import Config
+from softpid.engine.building.cycles import STATUS, untangle
+from softpid.engine.building.systems import System
+from softpid.errors import InputError
+from softpid.graph.terms import CLOCK, Cell, Keep, State, Term, held, sampled, term
+from softpid.graph.walk import everything, reach
+
+
+class Handle(NamedTuple):
+    """A key that may be written during a run."""
+
+    cell: Cell
+    absent: float = 0.0
+    words: Sequence[str] = ()
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, str):
+            return float(self.words.index(value))
+        return self.absent if value is None else value
+
+
+def stack(values: Sequence[Any]) -> Any:
+    """One value for each lane, as a scalar where they are all the same."""
+    if len(values) == 1:
+        return np.asarray(values[0], float)[()]
+    array = np.array(values, float)
+    return array[0] if (array == array[0]).all() else array
+
+
+class Network:
+    """The graph for `systems`, which share a shape. Names are those of the first.
+
+    With `varied`, there is one system, and each path has an array with a value for each lane.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        systems: Sequence[System],
+        *,
+        live: bool = False,
+        varied: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.config, self.systems, self.live = config, systems, live
+        self.varied = varied or {}
+        self.lanes = len(next(iter(varied.values()))) if varied else len(systems)
+        self.blocks = {name: config.blocks[name] for name in systems[0].blocks}
+        self.tick_length = stack([self.varied.get("tick", config.tick)])
+        self.tick = Cell(self.tick_length, setting=True)
+        self.last_scan = Cell(-1.0)
+        self.dt = since_last(self.tick, term(1.0), self.last_scan) if live else self.tick
+        self.handles: dict[tuple[str, str], Handle] = {}
+        self.slopes: dict[tuple[str, str], Cell] = {}
+        self.references: list[Term] = []
+        self.signals: dict[str, Signal] = {}
+        self.cells: list[Cell] = []
+        for name, block in self.blocks.items():
+            self._add(name, block)
+        for reference in self.references:
+            self._resolve(reference)
+        self._check_events()
+        untangle(self.references)
+
+    def _add(self, name: str, block: Block) -> None:
+        wiring = _Wiring(self, name)
+        signals = block.with_trips(block.build(wiring), wiring)
+        self.signals |= {f"{name}.{port}".rstrip("."): value for port, value in signals.items()}
+        roots = [part for s in signals.values() for part in (s.value, s.quality, s.forced)]
+        for node in reach(roots, everything):
+            if isinstance(node, Cell | State):
+                node.owner = name
+            if isinstance(node, Cell) and node.name:
+                self.cells.append(node)
+
+    def signal(self, name: str) -> Signal:
+        """`TIC1.out` is a signal, and `TIC1.out:forced` is one of its statuses as a signal."""
+        wire, _, status = name.partition(":")
+        signal = self.signals[wire.rstrip(".")]
+        return Signal(getattr(signal, status)) if status else signal
+
+    def _resolve(self, reference: Term) -> None:
+        _, name, part = reference.data
+        signal = self.signals[name]
+        if part in STATUS:
+            reference.args = (getattr(signal, part),)
+        elif (part == "continuous") == signal.continuous:
+            reference.args = (signal.value,)
+        else:
+            reference.args = ((sampled if signal.continuous else held)(signal.value),)
+
+    def _check_events(self) -> None:
+        for change in self.systems[0].changes:
+            if (change.block, change.key) not in self.handles:
+                raise InputError(
+                    f"event.{change.event}: {self.config.path_of(change.block)}.{change.key} "
+                    "cannot change during a run; set it in the file or with --set"
+                )
+
+
+class _Wiring:
+    """The `Wiring` of one block."""
+
+    def __init__(self, network: Network, name: str) -> None:
+        self.network, self.name = network, name
+        self.tick: Term = network.tick
+        self.time = CLOCK * network.tick
+        self.live, self.dt = network.live, network.dt
+        config, first = network.config, network.systems[0]
+        position = first.blocks.index(name)
+        self.names = [system.blocks[position] for system in network.systems]
+        blocks = config.blocks
+        self.models = [blocks[name] for name in self.names]
+        prefix = config.path_of(name) + "."
+        for path, values in network.varied.items():
+            if path.startswith(prefix):
+                self.models[0] = _with(self.models[0], path[len(prefix) :].split("."), values)
+        mine = [change for change in first.changes if change.block == name]
+        self.scheduled = {change.key for change in mine}
+        self.ramped = {change.key for change in mine if config.event[change.event].over}
+
+    def _given(self, key: str) -> Any:
+        return lookup(self.models[0], key)
+
+    def _values(self, key: str) -> Any:
+        return stack([lookup(model, key) for model in self.models])
+
+    def _writable(
+        self, key: str, rest: Any, absent: float = 0.0, words: Sequence[str] = ()
+    ) -> Cell:
+        handle = Handle(Cell(rest, setting=True, changes=True), absent, words)
+        return self.network.handles.setdefault((self.name, key), handle).cell
+
+    def number(self, key: str, absent: float = 0.0, *, live: bool = True) -> Term:
+        given = self._given(key) is not None
+        if key in self.scheduled or (live and self.live):
+            return self._writable(key, self._values(key) if given else absent, absent)
+        return Cell(self._values(key), setting=True) if given else term(absent)
+
+    def fixed(self, key: str) -> Term:
+        return term(0.0) if self._given(key) is None else Cell(self._values(key), setting=True)
+
+    def default(self, key: str, rest: Term) -> Term:
+        return self._writable(key, rest) if self.changes(key) else Cell(rest, setting=True)
+
+    def choice(self, key: str, words: Sequence[str]) -> Term:
+        given = self._given(key)
+        code = float(words.index(given) if isinstance(given, str) else given)
+        return self._writable(key, code, words=words) if self.changes(key) else term(code)
+
+    def register(self, key: str, rest: Term, keep: Keep = Keep.WARM) -> Cell:
+        cell = Cell(rest, keep=keep)
+        self.network.handles[self.name, key] = Handle(cell)
+        return cell
+
+    def changes(self, *keys: str) -> bool:
+        return self.live or any(f"{s}.".startswith(f"{k}.") for k in keys for s in self.scheduled)
+
+    def flowing(self, key: str, absent: float = 0.0, *, live: bool = True) -> Term:
+        value = self.number(key, absent, live=live)
+        if not isinstance(value, Cell) or not value.changes:
+            return value
+        if key not in self.ramped:
+            return held(value)
+        slope = Cell(0.0, setting=True, changes=True)
+        slope = self.network.slopes.setdefault((self.name, key), slope)
+        return held(value) + held(slope) * Term("elapsed", (), "setting")
+
+    def signal(self, key: str, *, continuous: bool = False) -> Signal:
+        given = self._given(key)
+        if isinstance(given, SignalName):
+            return self.named(given, continuous=continuous)
+        return Signal(self.flowing(key) if continuous else self.number(key), continuous=continuous)
+
+    def named(self, name: str, *, continuous: bool = False) -> Signal:
+        parts = ("continuous" if continuous else "sampled", *STATUS)
+        references = [Term("reference", (), (self.name, name, part)) for part in parts]
+        self.network.references += references
+        value, quality, forced, doubt = references
+        return Signal(value, quality, continuous, forced, doubt)
+
+    def neighbours(self) -> Mapping[str, Block]:
+        return self.network.blocks
+
+    def is_measured(self, key: str) -> bool:
+        return bool(devices(self._given(key), self.network.blocks))
+
+    def is_sound(self, key: str) -> bool:
+        given = self._given(key)
+        if not isinstance(given, SignalName):
+            return True
+        return self.network.blocks[given.block].port(given.port).sound
+
+    def seed(self, key: str) -> Term:
+        if self._given(key) is not None:
+            return self.fixed(key)
+        return Cell(stack([zlib.crc32(f"{n}.{key}".encode()) for n in self.names]), setting=True)
+
+    def each(self, numbers: Callable[[Any], Sequence[Any]]) -> list[Term]:
+        columns = zip(*map(numbers, self.models), strict=True)
+        return [Cell(stack(column), setting=True) for column in columns]
+
+
+def _with(node: Any, parts: Sequence[str], values: Any) -> Any:
+    """An unchecked copy with an array in place of one number."""
+    if not parts:
+        return values
+    child = _with(lookup(node, parts[0]), parts[1:], values)
+    if isinstance(node, BaseModel):
+        return node.model_copy(update={parts[0]: child})
+    if isinstance(node, dict):
+        return node | {parts[0]: child}
+    return [child if i == int(parts[0]) else item for i, item in enumerate(node)]

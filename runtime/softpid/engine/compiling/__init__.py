@@ -1,0 +1,1 @@
+"""From a graph of terms to the stages of a scan."""

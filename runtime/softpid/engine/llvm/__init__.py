@@ -1,0 +1,1 @@
+"""From stages and kernels to machine code."""

@@ -1,0 +1,1 @@
+"""Terms, operations and kernels: what blocks are wired from. It knows nothing of control."""

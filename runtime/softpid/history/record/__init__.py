@@ -1,0 +1,1 @@
+"""Follow a live run into its history file."""

@@ -1,0 +1,1 @@
+"""Start a run from where the last one left off."""

@@ -1,0 +1,159 @@
+"""Least squares on the simulation error.
+
+The output is linear in the gains, the offset and the initial state, so those are solved for at
+every trial, and the search sees only lags and dead times (variable projection).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from softpid.graph.arrays import Array
+from softpid.identification.models import Record, Shape
+
+SHORTEST, LONGEST = 0.01, 100.0  # a lag, in samples and in lengths of the record
+
+
+@dataclass(frozen=True)
+class Fit:
+    """output = Σ gain · path(input - its first value) + offset + the free response."""
+
+    record: Record
+    shapes: tuple[Shape, ...]
+    at_rest: bool
+    weights: Array  # of `regressors`
+    squares: float
+
+    @property
+    def gains(self) -> Array:
+        return self.weights[: len(self.shapes)]
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(self.squares / len(self.record.time))
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.weights) + sum(1 + shape.order for shape in self.shapes)
+
+    def predict(self, record: Record) -> Array:
+        return self.weights @ regressors(record, self.shapes, self.at_rest)
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.record.output - self.predict(self.record)
+
+
+def _columns(record: Record, path: int, shape: Shape, at_rest: bool) -> list[Array]:
+    forced = shape.forced(record.inputs[path], record.time)
+    return [forced] if at_rest else [forced, *shape.free(record.time)]
+
+
+def _stacked(record: Record, paths: Sequence[list[Array]], drifts: bool) -> Array:
+    common = [np.ones(len(record.time))] + [record.time] * drifts
+    return np.array([p[0] for p in paths] + common + [c for p in paths for c in p[1:]])
+
+
+def regressors(record: Record, shapes: Sequence[Shape], at_rest: bool) -> Array:
+    """A row for each gain, the offset, an integrator's drift, and then the free responses."""
+    paths = [_columns(record, path, shape, at_rest) for path, shape in enumerate(shapes)]
+    return _stacked(record, paths, shapes[0].integrates and not at_rest)
+
+
+def solve(rows: Array, output: Array) -> tuple[Array, Array]:
+    """Weights and residual. The normal equations are quick, and a second pass makes them exact."""
+    gram = rows @ rows.T
+    norms = np.sqrt(np.diag(gram))
+    scale = np.outer(*[1 / np.where(norms > 1e-100, norms, np.inf)] * 2)
+    values, vectors = np.linalg.eigh(gram * scale)
+    kept = values > 1e-12 * values[-1]
+    inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T * scale
+    weights = inverse @ (rows @ output)
+    weights += inverse @ (rows @ (output - weights @ rows))
+    return weights, output - weights @ rows
+
+
+def evaluate(record: Record, shapes: Sequence[Shape], at_rest: bool) -> Fit:
+    weights, residual = solve(regressors(record, shapes, at_rest), record.output)
+    return Fit(record, tuple(shapes), at_rest, weights, float(residual @ residual))
+
+
+class _Coordinates:
+    """Numbers of about one size for the search: the delay, ln τ and ln ζ of each path."""
+
+    def __init__(self, record: Record, shapes: Sequence[Shape], least_damping: float) -> None:
+        self.shapes = shapes
+        self.units = [max(shape.a1 / 3 or shape.delay / 3, record.dt) for shape in shapes]
+        start, bounds = [], []
+        lags = np.array([SHORTEST * record.dt, LONGEST * record.span])
+        for shape, moves, unit in zip(shapes, record.inputs, self.units, strict=True):
+            longest = max(0.95 * (record.span - moves.when[0]), record.dt)
+            start.append(1.0)
+            bounds.append(1 + (np.array([0, longest]) - shape.delay) / unit)
+            if shape.a1:
+                start.append(0.0)
+                bounds.append(np.log(lags / shape.a1))
+            if shape.a2:
+                start.append(0.0)
+                bounds.append(np.log(np.array([least_damping, 100]) / shape.damping))
+        self.low, self.high = np.transpose(bounds)
+        self.start = np.clip(start, self.low + 1e-4, self.high - 1e-4)
+
+    def shapes_at(self, x: Array) -> list[Shape]:
+        found, numbers = [], iter(x.tolist())
+        for shape, unit in zip(self.shapes, self.units, strict=True):
+            delay, lag, damping = (next(numbers) if n <= shape.order else 0.0 for n in range(3))
+            found.append(
+                Shape(
+                    max(shape.delay + (delay - 1) * unit, 0.0),
+                    shape.a1 * math.exp(lag),
+                    shape.a2 * math.exp(2 * (lag - damping)),
+                    shape.integrates,
+                )
+            )
+        return found
+
+
+def refine(
+    record: Record,
+    shapes: Sequence[Shape],
+    at_rest: bool,
+    trials: int = 40,
+    least_damping: float = 0.01,
+) -> Fit:
+    """The nearest least-squares fit."""
+    coordinates = _Coordinates(record, shapes, least_damping)
+    output = (record.output - record.output.mean()) / (record.output.std() or 1.0)
+    drifts = shapes[0].integrates and not at_rest
+
+    @lru_cache(2 * len(shapes) - 1)  # a derivative moves one path at a time
+    def columns(path: int, shape: Shape) -> list[Array]:
+        return _columns(record, path, shape, at_rest)
+
+    def residual(x: Array) -> Array:
+        paths = [columns(*pair) for pair in enumerate(coordinates.shapes_at(x))]
+        return solve(_stacked(record, paths, drifts), output)[1]
+
+    def jacobian(x: Array) -> Array:
+        base, step = residual(x), 1e-6
+        return np.transpose([(residual(x + move) - base) / step for move in step * np.eye(len(x))])
+
+    with np.errstate(all="ignore"):
+        best = least_squares(
+            residual,
+            coordinates.start,
+            jacobian,
+            (coordinates.low, coordinates.high),
+            ftol=max(0.003 / len(output), 1e-9),  # far inside the uncertainty
+            gtol=1e-12,
+            max_nfev=trials,
+        )
+    found = coordinates.shapes_at(best.x)
+    # The search stays strictly inside its bounds, so it never quite reaches a delay of zero.
+    found = [s._replace(delay=0.0) if s.delay < 0.01 * record.dt else s for s in found]
+    return evaluate(record, found, at_rest)

@@ -1,0 +1,112 @@
+"""The models that can be identified, and the record that they are fitted to."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from softpid.graph.arrays import Array
+from softpid.identification.lags import respond
+
+
+@dataclass(frozen=True)
+class Moves:
+    """A held input: `first` until `when[0]`, and then `first + level[k]` from `when[k]`."""
+
+    first: float
+    when: Array
+    level: Array
+
+    @classmethod
+    def of(cls, time: Array, values: Array, first: float) -> "Moves":
+        moved = np.diff(values, prepend=first) != 0
+        return cls(first, time[moved], values[moved] - first)
+
+    @cached_property
+    def area(self) -> Array:
+        return np.concatenate([[0.0], np.cumsum(self.level[:-1] * np.diff(self.when))])
+
+    def integral(self, time: Array) -> Array:
+        beyond = np.maximum(time - self.when[-1], 0) * self.level[-1]
+        return np.asarray(np.interp(time, self.when, self.area) + beyond)
+
+
+@dataclass(frozen=True)
+class Record:
+    """The output's good samples, and each input's moves. Time 0 is the start of the record."""
+
+    time: Array
+    output: Array
+    inputs: tuple[Moves, ...]
+    dt: float
+
+    @property
+    def span(self) -> float:
+        return float(self.time[-1])
+
+    def rows(self, picked: NDArray[np.int64] | slice) -> "Record":
+        return replace(self, time=self.time[picked], output=self.output[picked])
+
+    def thinned(self, rows: int) -> "Record":
+        """About that many samples, dense after the largest moves. The inputs stay exact."""
+        count = len(self.time)
+        if count <= 1.5 * rows:
+            return self
+        picks = [np.linspace(0, count - 1, rows), np.geomspace(1, count / 4, 300)]
+        for moves in self.inputs:
+            largest = np.argsort(-np.abs(np.diff(moves.level, prepend=0)))[:8]
+            picks += [row + picks[1] for row in np.searchsorted(self.time, moves.when[largest])]
+        return self.rows(np.unique(np.concatenate(picks).clip(0, count - 1).astype(int)))
+
+
+class Shape(NamedTuple):
+    """A path without its gain: exp(-delay·s) / (a2·s² + a1·s + 1), times 1/s if it integrates."""
+
+    delay: float
+    a1: float = 0.0
+    a2: float = 0.0
+    integrates: bool = False
+
+    @property
+    def order(self) -> int:
+        """Of the lag."""
+        return 2 if self.a2 else 1 if self.a1 else 0
+
+    @property
+    def damping(self) -> float:
+        return self.a1 / (2 * math.sqrt(self.a2))
+
+    def forced(self, moves: Moves, time: Array) -> Array:
+        """The response from rest."""
+        if not self.integrates:
+            return respond(self.a1, self.a2, time, moves.when, moves.level, self.delay)
+        ramp = moves.integral(time - self.delay)
+        if self.a1:  # 1/(s(τs + 1)) = 1/s - τ/(τs + 1)
+            ramp -= self.a1 * self._replace(integrates=False).forced(moves, time)
+        return ramp
+
+    def free(self, time: Array) -> list[Array]:
+        """Responses to what came before the record: its state, and what was in the dead time."""
+        pipe = Moves(0.0, np.array([0.0, self.delay]), np.array([1.0, 0.0]))
+        starts = [(1.0, 0.0), (0.0, 1.0)][: self.order]
+        modes = [respond(self.a1, self.a2, time, start=start) for start in starts]
+        return [*modes, self._replace(delay=0.0).forced(pipe, time)]
+
+    def lags(self) -> tuple[float, float]:
+        """The two time constants of a path that does not swing."""
+        slow = (self.a1 + math.sqrt(max(self.a1**2 - 4 * self.a2, 0))) / 2
+        return slow, self.a2 / slow
+
+    def text(self, gain: float) -> str:
+        """As `tune --tf` and a transfer plant read it."""
+        factors = ["s"] * self.integrates
+        if self.a2 and self.damping < 1:
+            factors.append(f"({self.a2:.5g}s^2+{self.a1:.5g}s+1)")
+        elif self.a1:
+            factors += [f"({lag:.5g}s+1)" for lag in self.lags() if lag]
+        below = factors[0] if len(factors) == 1 else f"({''.join(factors)})"
+        delay = f" exp(-{self.delay:.5g}s)" if self.delay else ""
+        return f"{gain:.5g}{delay} / {below}"

@@ -1,0 +1,162 @@
+"""A config that starts from an identified plant: ranges, an operating point, a tuning, a step."""
+
+import math
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from softpid.config.model import Config
+from softpid.config.text import replacing
+from softpid.errors import InputError
+from softpid.identification.fitting import Fit
+from softpid.trendfiles.layout import bare
+from softpid.trendfiles.trend import Trend
+from softpid.tuning.tune import tune
+from softpid.tuning.writing import spelled
+
+_TEMPLATE = """\
+# From {source}: {output} against {inputs}.
+version = 1
+tick = "{tick:g} s"
+duration = "{duration:g} s"
+
+[plant.process]
+model = "transfer"
+paths = {paths}
+offset = {offset}  # the output when every input is at its rest
+rest = {rest}
+inputs = {wires}
+
+# The ranges are guesses from the record. kc is in % of one per % of the other: if you change
+# either, run `softpid tune --write` again.
+[loop.loop1]
+pv = "process.y"
+setpoint = {setpoint}
+sensor = {sensor}
+valve = {valve}
+pid = {pid}
+
+[[event]]
+at = "{at:g} s"
+set = "loop.loop1.setpoint"
+to = {to}
+"""
+
+
+def write_config(trend: Trend, fit: Fit, path: Path) -> dict[str, Any]:
+    """The first input is the loop's valve; the others stay where the record began."""
+    if os.path.lexists(path):
+        raise InputError(f"{path}: it exists already; give another name, or remove it first")
+    parts = _parts(trend, fit)
+    pid: dict[str, Any] = {"kc": 1}
+
+    def text() -> str:
+        return _TEMPLATE.format(**parts, pid=_toml(pid))
+
+    try:
+        tuned = tune(Config.from_dict(tomllib.loads(text())), rule="simc", kind=_kind(fit))
+        pid = spelled(tuned["loops"]["loop1"]["pid"])
+        Config.from_dict(tomllib.loads(text()))
+    except InputError as error:
+        raise InputError(f"{path}: not written: {error}") from None
+    with replacing(path) as draft:
+        draft.write_text(text(), encoding="utf-8")
+    return pid
+
+
+def _kind(fit: Fit) -> str:
+    """PI, which is kind to noise, unless the plant swings: PI cannot damp that."""
+    shape = fit.shapes[0]
+    return "pid" if shape.a2 and shape.damping < 0.7 else "pi"
+
+
+def _parts(trend: Trend, fit: Fit) -> dict[str, Any]:
+    output, *inputs = trend.series
+    record, shape, gain = fit.record, fit.shapes[0], float(fit.gains[0])
+    rests = [moves.first for moves in record.inputs]
+    offset = float(fit.weights[len(rests)])
+    used = rests[0] + np.append(record.inputs[0].level, 0)
+    if shape.integrates:  # only one input holds it level
+        rests[0] -= 0 if fit.at_rest else float(fit.weights[len(rests) + 1]) / gain
+        setpoint = offset = float(np.median(record.output))
+        step = float(np.ptp(record.output)) / 10
+        valve = _range(np.append(used, rests[0]), inputs[0].unit, inside=rests[0])
+    else:  # the middle of what was tested, where the model is best
+        setpoint = offset + gain * (float(used.min() + used.max()) / 2 - rests[0])
+        step = abs(gain) * float(np.ptp(used)) / 10
+        valve = _range(used, inputs[0].unit)
+    step, digits = _round_down(step), 1 - math.floor(math.log10(step))
+    setpoint = round(setpoint, digits)
+    offset = setpoint if shape.integrates else offset
+    span = _range(np.append(record.output, [setpoint - step, setpoint + 2 * step]), output.unit)
+    # Without dead time SIMC's speed is set by the tick, so it must not be finer than the record.
+    lags = shape.a1 + math.sqrt(shape.a2)
+    tick = _round_down(max(1.001 * record.dt, shape.delay / 50, lags / 500))
+    settling = shape.a2 / shape.a1 if shape.a2 else 0
+    duration = 10 * _round_down(2 * max(3 * (shape.delay + tick), lags, 3 * settling))
+    duration *= 2 if shape.integrates else 1
+    names = _identifiers([series.name for series in inputs])
+    texts = [s.text(g) for s, g in zip(fit.shapes, fit.gains.tolist(), strict=True)]
+    return {
+        "source": _comment(Path(trend.source).name),
+        "output": _comment(output.name),
+        "inputs": _comment(" and ".join(series.name for series in inputs)),
+        "tick": tick,
+        "duration": tick * round(duration / tick),
+        "paths": _toml(dict(zip(names, texts, strict=True))),
+        "offset": _toml(offset),
+        "rest": _toml(dict(zip(names, rests, strict=True))),
+        "wires": _toml(dict(zip(names, ["loop1.valve", *rests[1:]], strict=True))),
+        "setpoint": _toml(setpoint),
+        "sensor": _toml({"range": span} | _unit(output.unit)),
+        "valve": _toml({"range": valve} | _unit(inputs[0].unit)),
+        "at": tick * round(duration / 20 / tick),
+        "to": _toml(setpoint + step),
+    }
+
+
+def _round_down(value: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(value))
+    return power * max(n for n in (1, 2, 5) if n * power <= value * (1 + 1e-9))
+
+
+def _range(values: Any, unit: str, inside: float | None = None) -> list[float]:
+    """0 to 100 where that is plausible, else round numbers with room around the values."""
+    low, high = float(values.min()), float(values.max())
+    has_room = inside is None or 1 < inside < 99
+    if has_room and low >= 0 and high <= 100 and (high > 1 or unit == "%"):
+        return [0, 100]
+    if inside is None and (low, high) == (0, 1):
+        return [0, 1]
+    room = _round_down(high - low)
+    bottom = room * math.floor(low / room - 0.5)
+    return [0 if has_room and low >= 0 > bottom else bottom, room * math.ceil(high / room + 0.5)]
+
+
+def _unit(unit: str) -> dict[str, str]:
+    return {"unit": unit} if 0 < len(unit) <= 30 else {}
+
+
+def _identifiers(names: list[str]) -> list[str]:
+    words = [re.sub(r"[^a-z0-9]+", "_", bare(name)).strip("_")[:30] for name in names]
+    if len(set(words)) == len(words) and all(w.isidentifier() and w != "y" for w in words):
+        return words
+    return ["u", *(f"d{n}" for n in range(1, len(names)))]
+
+
+def _comment(text: str) -> str:
+    return "".join(filter(str.isprintable, text))
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    return tomlkit.item(value).as_string() if isinstance(value, str) else f"{value:.8g}"

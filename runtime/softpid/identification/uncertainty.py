@@ -1,0 +1,118 @@
+"""How well the data fix a fit's parameters, allowing for residuals that are not white."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import solve_toeplitz
+from scipy.special import stdtrit
+
+from softpid.graph.arrays import Array
+from softpid.identification.fitting import Fit, regressors
+from softpid.identification.models import Shape
+
+Interval = tuple[float, float]
+_FEWEST = 20  # independent samples: a smooth misfit still tells one model from another
+
+
+class Noise(NamedTuple):
+    """An autoregressive model of a residual."""
+
+    coefficients: Array
+    variance: float  # of what drives it
+    independent: float  # the number of white samples that would be worth as much
+
+    @classmethod
+    def of(cls, residual: Array) -> "Noise":
+        count = len(residual)
+        lags = range(min(30, count // 5) + 1)
+        covariance = np.array([residual[: count - k] @ residual[k:] for k in lags]) / count
+        if covariance[0] < 1e-280:
+            return cls(np.zeros(0), 0.0, count)
+        models = [np.zeros(0)]
+        models += [solve_toeplitz(covariance[:k], covariance[1 : k + 1]) for k in lags[1:]]
+        left = np.array([covariance[0] - a @ covariance[1 : len(a) + 1] for a in models])
+        left = np.maximum(left, 1e-12 * covariance[0])
+        order = int(np.argmin(count * np.log(left) + 3 * np.array(lags)))
+        worth = count * covariance[0] * (1 - models[order].sum()) ** 2 / left[order]
+        worth = min(worth, count * left[order] / covariance[0])  # a swing is no more independent
+        return cls(models[order], float(left[order]), min(max(float(worth), _FEWEST), count))
+
+
+def _sensitivities(fit: Fit) -> Array:
+    """The prediction's derivatives: by each weight, then by each path's delay, a1 and a2."""
+    record = fit.record
+    rows = regressors(record, fit.shapes, fit.at_rest)
+    base, slopes = fit.weights @ rows, []
+    for path, shape in enumerate(fit.shapes):
+        steps = (1e-4 * record.dt, 1e-6 * shape.a1, 1e-6 * shape.a2 + 1e-9 * shape.a1**2)
+        for place, step in enumerate(steps[: 1 + shape.order]):
+            numbers = [shape.delay, shape.a1, shape.a2]
+            numbers[place] += step
+            shapes = list(fit.shapes)
+            shapes[path] = Shape(numbers[0], numbers[1], numbers[2], shape.integrates)
+            slopes.append((fit.weights @ regressors(record, shapes, fit.at_rest) - base) / step)
+    return np.vstack([rows, *slopes])
+
+
+def covariance(fit: Fit, noise: Noise) -> Array:
+    """(JᵀJ)⁻¹ JᵀRJ (JᵀJ)⁻¹, where R is the covariance of the residual."""
+    slopes = _sensitivities(fit)
+    count = slopes.shape[1]
+    norms = np.sqrt(np.einsum("ij,ij->i", slopes, slopes)) + 1e-100
+    slopes /= norms[:, None]
+    gram = slopes @ slopes.T
+    values, vectors = np.linalg.eigh(gram)
+    # A direction that the data cannot see gets a huge variance, not a pseudo-inverse's zero.
+    values = np.maximum(values, 1e-14)
+    level = np.eye(len(values))
+    if len(noise.coefficients):
+        size = fft.next_fast_len(2 * count, real=True)
+        colour = 1 / np.abs(fft.rfft(np.concatenate([[1], -noise.coefficients]), size))
+        for i, row in enumerate(whitened := (vectors / np.sqrt(values)).T @ slopes):
+            slopes[i] = fft.irfft(fft.rfft(row, size) * colour**2, size)[:count]
+        level = whitened @ slopes.T
+        level[np.diag_indices_from(level)] += values <= 1e-14
+    root = vectors / np.sqrt(values) / norms[:, None]
+    variance = noise.variance * count / max(count - fit.size, 1)
+    floor = (1e-5 * fit.record.output.std()) ** 2
+    return np.asarray(max(variance, floor) * root @ level @ root.T)
+
+
+def intervals(fit: Fit) -> list[dict[str, Interval]]:
+    """For each path, 95% intervals of its gain, delay, tau, tau2 and damping."""
+    noise = Noise.of(fit.residual)
+    spread = covariance(fit, noise)
+    freedom = max(min(len(fit.record.time) - fit.size, noise.independent / 2), 1)
+    reach = float(stdtrit(freedom, 0.975))
+    errors = reach * np.sqrt(np.abs(np.diag(spread)))
+    found = []
+    for path, (shape, gain) in enumerate(zip(fit.shapes, fit.gains.tolist(), strict=True)):
+        at = len(fit.weights) + sum(1 + earlier.order for earlier in fit.shapes[:path])
+        own = {
+            "gain": (gain - errors[path], gain + errors[path]),
+            "delay": (max(shape.delay - errors[at], 0), shape.delay + errors[at]),
+        }
+        if shape.order == 1:
+            factor = math.exp(min(errors[at + 1] / shape.a1, 30))
+            own["tau"] = (shape.a1 / factor, shape.a1 * factor)
+        elif shape.order == 2:
+            own |= _second_order(shape, spread[at + 1 : at + 3, at + 1 : at + 3], reach / 1.96)
+        found.append({key: (float(low), float(high)) for key, (low, high) in own.items()})
+    return found
+
+
+def _second_order(shape: Shape, spread: Array, widen: float) -> dict[str, Interval]:
+    """Two lags that are nearly equal have no derivative, so the intervals come from sampling."""
+    first, second = np.random.default_rng(0).standard_normal((2, 8000)) * widen
+    sizes = np.sqrt(np.abs(np.diag(spread))) + 1e-300
+    link = float(np.clip(spread[0, 1] / sizes[0] / sizes[1], -1, 1))
+    a1 = np.maximum(shape.a1 + sizes[0] * first, 1e-9 * shape.a1)
+    a2 = shape.a2 + sizes[1] * (link * first + math.sqrt(1 - link**2) * second)
+    a2 = np.maximum(a2, 1e-9 * shape.a2)
+    draws = {"tau": np.sqrt(a2), "damping": a1 / (2 * np.sqrt(a2))}
+    if shape.damping >= 1:
+        gap = np.sqrt(np.maximum(a1**2 - 4 * a2, 0))
+        draws |= {"tau": (a1 + gap) / 2, "tau2": (a1 - gap) / 2}
+    return {key: tuple(np.percentile(values, [2.5, 97.5])) for key, values in draws.items()}

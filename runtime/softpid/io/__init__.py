@@ -1,0 +1,1 @@
+"""Inputs and outputs of a live run, whatever their protocol."""

@@ -1,0 +1,1 @@
+"""Reaching a broker: connections, logins and the embedded broker."""

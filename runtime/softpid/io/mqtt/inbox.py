@@ -1,0 +1,77 @@
+"""Hand each message from the broker to whatever it is for."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+
+from softpid.blocks.keys import show_duration
+from softpid.io.mqtt.publishing import Publisher
+from softpid.io.mqtt.remote import Remote
+from softpid.io.mqtt.replies import Replies
+from softpid.io.mqtt.twins import Twins
+from softpid.io.readings import Reader
+from softpid.live.session import Session
+from softpid.live.throttle import Throttle
+
+log = logging.getLogger(__name__)
+
+OLDEST_COMMAND = 5.0  # seconds
+
+Handler = Callable[[bytes, bool, float], None]
+
+
+class Inbox:
+    def __init__(self, session: Session, publisher: Publisher, twins: Twins) -> None:
+        self.session, self.publisher, self.twins = session, publisher, twins
+        self.readers = [Reader(session.runtime, name) for name in session.config.input]
+        self.remote, self.replies = Remote(session.commands), Replies(session)
+        self._routes: dict[str, list[Handler]] = defaultdict(list)
+        self._errors = Throttle(60.0, 3)
+        for reader in self.readers:  # first, so that a device's absence is known before its value
+            if reader.keys.availability:
+                self.route(reader.keys.availability, reader.on_availability)
+        for reader in self.readers:
+            self._routes[reader.keys.topic].append(reader.on_reading)
+
+    def route(self, topic: str, handler: Callable[[bytes, bool], None]) -> None:
+        """For a handler that does not mind how long a message has waited."""
+        self._routes[topic].append(lambda payload, retained, _: handler(payload, retained))
+
+    def start_over(self) -> None:
+        for reader in self.readers:  # a device may have come back while we were away
+            reader.offline = False
+
+    @property
+    def topics(self) -> list[str]:
+        return [*self._routes, f"{self.publisher.root}/+/set"]
+
+    def receive(self, topic: str, payload: bytes, retained: bool, waited: float) -> None:
+        # Some brokers deliver topics that nobody asked for.
+        handlers = self._routes.get(topic)
+        if handlers is None:
+            above, _, last = topic.rpartition("/")
+            root, _, name = above.rpartition("/")
+            if (root, last) != (self.publisher.root, "set"):
+                return
+            handlers = [partial(self._on_command, name)]
+        self.publisher.received += 1
+        for handler in handlers:
+            try:
+                handler(payload, retained, waited)
+            except Exception:  # whatever arrives, the run goes on
+                if self._errors.allows():
+                    log.exception("a message on %s could not be handled", ascii(topic))
+
+    def _on_command(self, name: str, payload: bytes, retained: bool, waited: float) -> None:
+        if not self.twins.leads:  # the one that does will answer
+            return
+        obstacle = None
+        if self.session.halted or self.session.error:
+            obstacle = "the run is stopping"
+        elif waited > OLDEST_COMMAND:
+            obstacle = f"it may have waited {show_duration(round(waited))}; send it again"
+        elif self.replies.is_full:
+            obstacle = "too many commands are waiting to be stored; send it again later"
+        if reply := self.remote.answer(name, payload, retained, obstacle):
+            self.replies.add(f"{self.publisher.root}/{name}/reply", reply)

@@ -1,0 +1,103 @@
+"""The blocks' states and the scan's statistics, published at their own pace."""
+
+import asyncio
+import math
+from collections.abc import Callable, Iterable
+
+from softpid.config import paths
+from softpid.config.model import Config
+from softpid.errors import InputError, nearest
+from softpid.io.mqtt.client.connection import Connection
+from softpid.io.mqtt.twins import Twins
+from softpid.io.payloads import to_json
+from softpid.live.operator.commands import Reply
+from softpid.live.operator.outage import departures
+from softpid.live.scan import clock
+from softpid.live.session import Session
+
+BATCH = 20  # states between two turns for outputs and readings
+
+
+def published_blocks(config: Config) -> list[str]:
+    blocks = config.blocks
+    if config.mqtt and config.mqtt.publish is not None:
+        names = []
+        for word in config.mqtt.publish:
+            if (name := paths.match(word, blocks)) is None:
+                raise InputError(
+                    f"mqtt.publish: there is no {word[:80]!r}; {nearest(word, blocks)}"
+                )
+            names.append(name)
+    else:
+        names = [name for name, block in blocks.items() if block.COMMANDS]
+        names = names or list(config.plant)
+    for name in {"status", "scan"}.intersection(names):
+        raise InputError(f"{config.path_of(name)}: softpid has a topic of that name; rename it")
+    return list(dict.fromkeys(names))
+
+
+class Publisher:
+    def __init__(self, session: Session, twins: Twins, refused: Callable[[], list[str]]) -> None:
+        self.session, self.twins, self._refused = session, twins, refused
+        self.root = f"softpid/{session.config.name}"
+        self.scan_topic = f"{self.root}/scan"
+        self.blocks = published_blocks(session.config)
+        self.received = 0
+        self._commanded: dict[str, int] = {}  # scans to go; one may have begun too early
+        self._reported_at = -math.inf
+        session.commands.listeners.append(self._on_command)
+
+    @property
+    def period(self) -> float:
+        settings = self.session.config.mqtt
+        return max(settings.publish_every if settings else 1.0, 0.001)
+
+    async def keep_publishing(self, connection: Connection) -> None:
+        while not self.session.runtime.latest():
+            await asyncio.sleep(0.01)
+        self.report(connection)
+        last = -math.inf
+        while True:
+            now, period = clock.now(), self.period
+            self.report_if_due(connection)
+            if now >= last + period:
+                last = last + period if now < last + 2 * period else now
+                for start in range(0, len(self.blocks), BATCH):
+                    while connection.congested:
+                        await asyncio.sleep(0.01)
+                    self.publish(connection, self.blocks[start : start + BATCH])
+                    await asyncio.sleep(0)
+            # Not for long, as a reload may shorten the period.
+            await asyncio.sleep(min(last + period - clock.now(), 1.0))
+
+    def publish(self, connection: Connection, names: Iterable[str]) -> None:
+        if frame := self.session.runtime.latest():
+            for name in names:
+                connection.send(f"{self.root}/{name}", to_json(self.session.state(name, frame)))
+
+    def _on_command(self, reply: Reply) -> None:
+        if reply["ok"] and reply["target"] in self.blocks:
+            self._commanded[reply["target"]] = 2
+            self.session.runtime.want_wakeup()
+
+    def publish_commanded(self, connection: Connection) -> None:
+        """After a scan: show what commands did, without waiting for the next round."""
+        if self._commanded:
+            self.session.runtime.want_wakeup()
+            self.publish(connection, () if connection.congested else self._commanded)
+            self._commanded = {name: n - 1 for name, n in self._commanded.items() if n > 1}
+
+    def report_if_due(self, connection: Connection) -> None:
+        is_alone = self.twins.leads and not self.twins.has_company
+        if clock.now() - self._reported_at >= (max(self.period, 1.0) if is_alone else 1.0) - 0.05:
+            self.report(connection)
+
+    def report(self, connection: Connection) -> None:
+        self._reported_at = clock.now()
+        report = self.session.runtime.stats() | self.twins.report()
+        report |= {"received": self.received, "refused": self._refused()}
+        if self.twins.has_company:
+            report["changed"] = departures(self.session.commands)
+        report["mqtt"] = "5" if connection.speaks_5 else "3.1.1"
+        if not connection.congested:
+            connection.send(self.scan_topic, to_json(report))

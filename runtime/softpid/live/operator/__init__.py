@@ -1,0 +1,1 @@
+"""Commands to a running system, and the states that it shows."""

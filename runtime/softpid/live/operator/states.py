@@ -1,0 +1,83 @@
+"""A block's signals on one tick, as the JSON object that people and programs are shown."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from softpid.blocks.guards.alarms import ALARMS
+from softpid.blocks.loop.relay import Relay
+from softpid.blocks.ports import Port
+from softpid.live.operator.commands import Commands
+from softpid.live.scan.frames import Frame
+
+
+@cache
+def alarm_names(bits: float) -> tuple[str, ...]:
+    return tuple(name for bit, name in enumerate(ALARMS) if int(bits) >> bit & 1)
+
+
+def number(value: float) -> float | None:
+    """Ten digits are more than any instrument has, and keep 0.30000000000000004 off the wire."""
+    return float(f"{value:.10g}") + 0.0 if math.isfinite(value) else None
+
+
+def _spelling(name: str, port: Port) -> Callable[[float], Any]:
+    if port.words:
+        return lambda code: port.words[int(code)]
+    if name in ("alarms", "unacknowledged"):
+        return lambda bits: list(alarm_names(bits))
+    return bool if port.flag else int if name == "segment" else number
+
+
+_READINGS = ("pv", "pv_pct", "value")  # stale or made up while quality is not good
+_LEFT_OUT = ("pv_true", "fresh", *Relay.PORTS)
+
+Field = tuple[str, int, Callable[[float], Any]]
+
+
+class BlockStates:
+    def __init__(self, commands: Commands) -> None:
+        self.commands = commands
+        self._fields: dict[str, list[Field]] = {}
+
+    def state(self, name: str, frame: Frame) -> dict[str, Any]:
+        item = frame.row.item
+        state: dict[str, Any] = {"t": number(frame.time)}
+        state |= {key: spell(item(column)) for key, column, spell in self._fields_of(name)}
+        if state.get("quality", "good") != "good":
+            state |= {key: None for key in _READINGS if key in state}
+        state |= self._settings(name)
+        if name in self.commands.runtime.config.loop:
+            state["autotune"] = self.commands.autotuning.status(name, frame)
+        return state
+
+    def _fields_of(self, name: str) -> list[Field]:
+        if name not in self._fields:
+            runtime = self.commands.runtime
+            block = runtime.config.blocks[name]
+            is_plant = block.IS_PROCESS
+            self._fields[name] = [
+                (
+                    port or "value",
+                    runtime.columns[f"{name}.{port}".rstrip(".")],
+                    number if is_plant else _spelling(port, declared),
+                )
+                for port, declared in {**block.ports, **block.extras}.items()
+                if is_plant or not (port in _LEFT_OUT or port.startswith("alarm_"))
+            ]
+        return self._fields[name]
+
+    def _settings(self, name: str) -> dict[str, Any]:
+        """What an operator can write, and no signal shows."""
+        commands, machine = self.commands, self.commands.runtime.machine
+        block = commands.runtime.config.blocks[name]
+        values = {
+            field: commands.value(name, key)
+            for field, key in block.shown().items()
+            if machine.can_write(name, key)
+        }
+        return {
+            field: bool(value) if isinstance(getattr(block, field, None), bool) else value or None
+            for field, value in values.items()
+        }

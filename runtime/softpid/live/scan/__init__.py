@@ -1,0 +1,1 @@
+"""The scan's own thread, and the ways in and out of it."""

@@ -1,0 +1,71 @@
+"""What the scan hands out: frames of signals, its journal, and images of its memory."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from softpid.engine.machine import Write
+from softpid.graph.arrays import Array
+
+
+class Frames(NamedTuple):
+    """Consecutive scans: their tick numbers, and a row of values for each."""
+
+    ticks: NDArray[np.int64]
+    values: Array
+    cursor: int  # ask from here next time
+    lost: int  # frames that the ring had already overwritten
+
+
+class Frame(Mapping[str, float]):
+    """Every signal on one tick."""
+
+    def __init__(self, tick: int, time: float, row: Array, columns: Mapping[str, int]) -> None:
+        self.tick, self.time, self.row, self.columns = tick, time, row, columns
+
+    def __getitem__(self, signal: str) -> float:
+        return float(self.row[self.columns[signal]])
+
+    def port(self, block: str, port: str) -> float:
+        return self[f"{block}.{port}"]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+
+class Entry(NamedTuple):
+    """Before `tick`: a value was stored, or else `missed` ticks from it on were not run."""
+
+    tick: int
+    write: Write | None
+    missed: int = 0
+
+
+class Journal(NamedTuple):
+    entries: list[Entry]
+    cursor: int
+    lost: int
+
+
+class Image(NamedTuple):
+    """Each group's memory between two ticks. With the journal from there on, a run repeats."""
+
+    next_tick: int
+    steps: int
+    journal_cursor: int
+    memories: Sequence[Array]
+
+
+def percentiles(histogram: NDArray[Any], per_octave: int, worst: int) -> dict[str, float | None]:
+    """The median, the 99th percentile and the worst, in µs, from logarithmic bins of ns."""
+    total = np.cumsum(histogram)
+    if not total[-1]:
+        return dict.fromkeys(("p50", "p99", "max"))
+    middles = 2 ** ((np.searchsorted(total, total[-1] * np.array([0.5, 0.99])) + 0.5) / per_octave)
+    values = np.round(np.append(np.minimum(middles, worst), worst) / 1000, 2)
+    return dict(zip(("p50", "p99", "max"), values.tolist(), strict=True))

@@ -1,0 +1,210 @@
+"""Simulate a config, to its end or a tick at a time."""
+
+import csv
+import logging
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from softpid.blocks.block import leaves, lookup
+from softpid.blocks.keys import SignalName, show_duration
+from softpid.config.fault_codes import FaultCodes
+from softpid.config.model import Config
+from softpid.config.text import replacing
+from softpid.engine.machine import Machine, Trace
+from softpid.errors import DivergedError, InputError
+from softpid.graph.arrays import Array
+from softpid.simulation.plots import plot_run
+from softpid.simulation.step_watcher import StepWatcher
+
+log = logging.getLogger(__name__)
+
+MAX_TRACE_BYTES = 2**30
+_CHUNK_BYTES = 2**22
+
+
+class Result(Mapping[str, Array]):
+    """A simulation's signals by name, as arrays that go with `time`, and each loop's scores."""
+
+    def __init__(
+        self, config: Config, signals: dict[str, Array], loops: dict[str, dict[str, Any]]
+    ) -> None:
+        self.config = config
+        self.ticks = config.ticks
+        self.loops = loops
+        self._signals = signals
+
+    @property
+    def time(self) -> Array:
+        """Seconds, from 0 to the duration."""
+        return np.arange(self.ticks + 1, dtype=np.float64) * self.config.tick
+
+    def __getitem__(self, signal: str) -> Array:
+        try:
+            return self._signals[signal if signal in self._signals else self.config.signal(signal)]
+        except InputError as error:
+            raise KeyError(str(error)) from None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._signals)
+
+    def __len__(self) -> int:
+        return len(self._signals)
+
+    def plot(self, path: str | Path) -> None:
+        """Draw each loop's PV, setpoint and output to a .png, .svg or .pdf file."""
+        plot_run(self.config, self.time, self, path)
+
+    def to_csv(self, path: str | Path) -> None:
+        """Write `time` in seconds and a column for each signal."""
+        columns = [self.time.round(12), *self._signals.values()]
+        rows = max(_CHUNK_BYTES // (32 * len(columns)), 1)
+        with replacing(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(["time", *self._signals])
+            for start in range(0, self.ticks + 1, rows):
+                writer.writerows(
+                    np.column_stack([c[start : start + rows] for c in columns]).tolist()
+                )
+
+
+def simulate(config: Config, *, signals: Iterable[str] | None = None) -> Result:
+    """Run a config for its duration. `signals` names those to keep: by default all, `()` none."""
+    rows = config.ticks + 1
+    kept = config.signals() if signals is None else [str(config.signal(name)) for name in signals]
+    if rows * len(kept) * 8 > MAX_TRACE_BYTES:
+        raise InputError(
+            f"{config.source or 'config'}: a trace of {rows:,} rows and {len(kept):,} signals "
+            f"needs {rows * len(kept) * 8 / 2**30:.3g} GB, above the limit of 1 GB; shorten the "
+            "duration, lengthen the tick, or keep fewer signals (no --csv or --plot keeps none)"
+        )
+    if config.input:
+        log.warning(
+            "no readings reach [input.%s] in a simulation; use `run`", next(iter(config.input))
+        )
+    # Plants that no loop reads must still be watched for running away.
+    watched = [f"{name}.pv" for name in config.loop]
+    watched += [f"{name}.{[*plant.ports][-1]}" for name, plant in _unread_plants(config).items()]
+    machine = Machine(config, record=dict.fromkeys([*kept, *watched]))
+    steps = StepWatcher(machine)
+    arrays = {name: np.empty(rows) for name in kept}
+    row_bytes = sum(8 * group.new_trace(1).size for group in machine.groups)
+    memory = sum(group.size for group in machine.groups)
+    chunk = max(max(_CHUNK_BYTES, memory // 4) // max(row_bytes, 64), 1)
+    for start in range(0, rows, chunk):
+        count = min(chunk, rows - start)
+        trace = machine.advance(count)
+        if machine.diverged():
+            raise _find_divergence(config, machine.recorded, start, count)
+        steps.watch(trace, count)
+        for name, array in arrays.items():
+            array[start : start + count] = trace[name]
+    responses = steps.responses()
+    loops = {
+        name: scores | {"steps": [asdict(step) for step in responses.get(name, [])]}
+        for name, scores in machine.scores().items()
+    }
+    return Result(config, arrays, loops)
+
+
+def _unread_plants(config: Config) -> dict[str, Any]:
+    read = {loop.pv.block for loop in config.loop.values() if isinstance(loop.pv, SignalName)}
+    return {name: plant for name, plant in config.plant.items() if name not in read}
+
+
+def _find_divergence(config: Config, record: list[str], good: int, count: int) -> DivergedError:
+    """Run again, to find the tick. That is cheaper than checking on every tick of every run."""
+    machine = Machine(config, record=record)
+    while machine.next_tick < good:
+        machine.advance(min(count, good - machine.next_tick))
+    while count > 1:  # bisect, going back to the last good memory
+        saved = [group.memory.copy() for group in machine.groups]
+        machine.advance(half := count // 2)
+        if machine.diverged():
+            for group, memory in zip(machine.groups, saved, strict=True):
+                group.memory[:] = memory
+            machine.next_tick = machine.steps = machine.steps - half
+        count = half if machine.next_tick == good else count - half
+        good = machine.next_tick
+    machine.advance(1)
+    return _diverged(machine)
+
+
+def _diverged(machine: Machine) -> DivergedError:
+    config = machine.config
+    time = machine.next_tick * config.tick
+    where = ", ".join(map(config.path_of, machine.diverged()[:5]))
+    return DivergedError(
+        f"{config.source}: " * bool(config.source)
+        + f"the simulation diverged in {where} at t = {time:.6g} s"
+        + f" ({show_duration(time)})" * (time >= 120)
+        + "; the plant is unstable and no loop holds it, or it is too stiff for this tick. "
+        "Check the loop's action, tuning and limits, and the plant's numbers"
+    )
+
+
+class Simulation:
+    """A simulation that its caller advances, and whose settings may change between ticks."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self._machine = Machine(config, record=config.signals(extras=True), live=True)
+        self._blocks = dict(config.blocks)
+        self._codes = {name: FaultCodes(name) for name in config.input}
+        self._last: Trace | None = None
+
+    @property
+    def time(self) -> float:
+        """Of the tick that was run last, in seconds."""
+        return max(self._machine.next_tick - 1, 0) * self.config.tick
+
+    @property
+    def loops(self) -> dict[str, dict[str, float]]:
+        """Each loop's scores so far."""
+        return self._machine.scores()
+
+    def step(self, ticks: int = 1) -> None:
+        """Run the next tick, or several. The first is at t = 0."""
+        if ticks < 1:
+            raise InputError(f"ticks must be 1 or more, not {ticks}")
+        for start in range(0, ticks, 1000):
+            self._last = self._machine.advance(min(1000, ticks - start))
+            if self._machine.diverged():
+                raise _diverged(self._machine)
+
+    def __getitem__(self, signal: str) -> float:
+        """A signal's value on the last tick."""
+        if self._last is None:
+            raise InputError("there are no values before the first step()")
+        return float(self._last[self.config.signal(signal)][-1])
+
+    def set(self, path: str, value: Any) -> None:
+        """Change a value from the next tick on, as an event would."""
+        name, key = self.config.locate(path)
+        if value is None and ("." not in key or key == "pid.bias"):
+            raise InputError(f"{path}: must be a value; only a gain or a limit can be left out")
+        block = self.config.changed_block(name, self._blocks[name], {key: value})
+        new = lookup(block, key)
+        parts = list(leaves(new, key + ".")) if isinstance(new, tuple | list) else [(key, new)]
+        if any(isinstance(item, SignalName) for _, item in parts):
+            raise InputError(f"{path}: the wiring cannot change during a run")
+        self._machine.apply([w for k, v in parts for w in self._machine.writes(name, k, v)])
+        self._blocks[name] = block
+
+    def feed(self, name: str, reading: float) -> None:
+        """Give an `[input]` a new reading, as a device would. NaN and infinity are ignored.
+
+        A probe's fault code makes the input bad. An input that scales or reads words takes the
+        result here, which is never such a code.
+        """
+        if name not in self.config.input:
+            raise InputError(f"there is no [input.{name}]")
+        keys, writes = self.config.input[name], self._machine.writes
+        if not (keys.range or keys.on) and self._codes[name].is_fault(self.config, reading):
+            self._machine.apply([*writes(name, "reading", math.nan), *writes(name, "failed", 1.0)])
+        else:
+            self._machine.apply(writes(name, "reading", reading))

@@ -1,0 +1,1 @@
+"""What the sample rate does to a loop."""

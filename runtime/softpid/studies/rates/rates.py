@@ -1,0 +1,107 @@
+"""How slowly may a loop be sampled? Its scores and margins over a range of ticks."""
+
+import csv
+import math
+from collections.abc import Iterable
+from pathlib import Path
+
+from softpid.analysis import options
+from softpid.analysis.loops.linear_config import Model
+from softpid.analysis.loops.part import NoModelError
+from softpid.analysis.report import Report
+from softpid.config.model import Config
+from softpid.config.text import replacing
+from softpid.errors import InputError
+from softpid.studies.rates.loop_rates import LoopRates
+from softpid.studies.rates.sampling import MARGINS, SCORES
+from softpid.tuning.proposal import NAMES
+
+MAX_ROWS = 200
+MAX_REPEATS = 1000
+_FIELDS = ("stable", *SCORES, "cost", *MARGINS)
+_VARIANTS = {
+    "retuned": (*_FIELDS, "kc", "ti", "td"),
+    "half_tick": _FIELDS,
+    "any_timing": ("iae", "cost"),
+    "without_link": (*SCORES, "cost"),
+}
+
+
+class Rates(Report):
+    """The JSON object of `softpid rates`, which can also draw itself and write its rows."""
+
+    def plot(self, path: str | Path) -> None:
+        """Draw each loop's scores and margins against the tick, to a .png, .svg or .pdf file."""
+        from softpid.studies.rates.plots import plot_rates
+
+        plot_rates(self, path)
+
+    def to_csv(self, path: str | Path) -> None:
+        """A row for each loop and tick. A tick of 0 is the continuous limit."""
+        others = [(variant, key) for variant, keys in _VARIANTS.items() for key in keys]
+        with replacing(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(["loop", "tick", *_FIELDS, *map("_".join, others)])
+            for name, loop in self["loops"].items():
+                for row in [loop["continuous"] | {"tick": 0.0}, *loop["rows"]]:
+                    cells = [row[key] for key in ("tick", *_FIELDS)]
+                    cells += [(row.get(variant) or {}).get(key) for variant, key in others]
+                    writer.writerow([name, *(int(c) if isinstance(c, bool) else c for c in cells)])
+
+
+def rates(
+    config: Config,
+    ticks: Iterable[float | str] | None = None,
+    *,
+    loop: str | None = None,
+    cost: float = 0.1,
+    rule: str = "simc",
+    jitter: float | str | None = None,
+    delay: float | str | None = None,
+    loss: float | None = None,
+    seed: int | None = None,
+    repeats: int = 8,
+) -> Rates:
+    """Study each loop, or one `loop`, at `ticks`; by default from fast to past the stable limit.
+
+    The recommended tick is the largest up to which the IAE exceeds that of continuous control by
+    less than the share `cost`. `rule` retunes the loop for each tick. `jitter`, `delay`, `loss`
+    and `seed` set the loop's `link`; with jitter or loss, scores are means of `repeats` runs.
+    """
+    periods = None if ticks is None else _periods(ticks)
+    if not 0 < cost < math.inf:
+        raise InputError(f"--cost: must be above 0, such as 10%, not {cost:g}")
+    if loss is not None and not 0 <= loss < 1:
+        raise InputError(f"--loss: must be a share from 0 to below 1, such as 5%, not {loss:g}")
+    if not 1 <= repeats <= MAX_REPEATS:
+        raise InputError(f"--repeats: must be from 1 to {MAX_REPEATS}, not {repeats}")
+    if seed is not None and not 0 <= seed < 2**52:
+        raise InputError(f"--seed: must be from 0 to 2^52, not {seed}")
+    link = {
+        "jitter": options.positive(jitter, "--jitter", or_zero=True),
+        "delay": options.positive(delay, "--delay", or_zero=True),
+        "loss": loss,
+        "seed": seed,
+    }
+    rule = options.word(rule, NAMES, "--rule")
+    model = Model(config)
+    loops, skipped = {}, {}
+    for name in model.find(loop) if loop else config.loop:
+        try:
+            study = LoopRates(model, name, link, rule, repeats)
+        except NoModelError as error:
+            skipped[name] = str(error)
+            continue
+        loops[name] = study.report(periods, cost)
+    if not loops:
+        raise InputError(next(iter(skipped.values()), "there is no loop to study; add one"))
+    return Rates(name=config.name, cost=cost, rule=rule, loops=loops, skipped=skipped)
+
+
+def _periods(ticks: Iterable[float | str]) -> list[float]:
+    if isinstance(ticks, str):
+        ticks = ticks.split(";" if ";" in ticks else ",")
+    periods = {options.positive(tick, "--ticks") or 0.0 for tick in ticks}
+    if not 1 <= len(periods) <= MAX_ROWS:
+        raise InputError(f"--ticks: give from 1 to {MAX_ROWS} ticks, not {len(periods)}")
+    return sorted(periods)

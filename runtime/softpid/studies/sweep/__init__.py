@@ -1,0 +1,1 @@
+"""A config run over many values of its numbers."""

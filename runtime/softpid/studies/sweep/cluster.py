@@ -1,0 +1,105 @@
+"""Run a sweep's chunks on a Dask cluster. Dask runs a lost worker's chunks again elsewhere."""
+
+import logging
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from softpid.config.model import Config
+from softpid.config.text import read_text
+from softpid.errors import InputError
+from softpid.studies.sweep.chunk import Crew, Outcome
+from softpid.studies.sweep.plan import Plan, Values
+from softpid.studies.sweep.workers import timed
+
+CONNECT_SECONDS = 10
+log = logging.getLogger(__name__)
+
+
+class Parcel(NamedTuple):
+    """A plan in plain values, with the user's plant files: workers need no shared folder."""
+
+    version: str
+    document: dict[str, Any]
+    files: dict[str, str]
+    source: str
+    structural: tuple[str, ...]
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Parcel":
+        config, files = plan.config, {}
+        document = config.to_dict()
+        for index, table in enumerate(document.get("plant", {}).values()):
+            file, suffix, wanted = table["model"].strip().partition(".py")
+            if suffix:
+                name = f"plant{index}.py"
+                files[name] = read_text(config.folder / (file.replace("\\", "/") + suffix))
+                table["model"] = name + wanted
+        return cls(version("softpid"), document, files, config.source, plan.structural)
+
+
+def run_parcel(parcel: Parcel, values: Values) -> tuple[Outcome, float]:
+    if parcel.version != version("softpid"):
+        raise InputError(
+            f"a worker has softpid {version('softpid')}; install {parcel.version} on every worker"
+        )
+    with tempfile.TemporaryDirectory(prefix="softpid-") as folder:
+        for name, text in parcel.files.items():
+            Path(folder, name).write_text(text, encoding="utf-8")
+        config = Config.from_dict(parcel.document, folder=folder, source=parcel.source)
+        return timed(Plan(config, parcel.structural), values, Crew())
+
+
+class Cluster:
+    def __init__(self, plan: Plan, address: str) -> None:
+        try:
+            from distributed import Client
+            from distributed.comm import registry
+            from distributed.comm.addressing import normalize_address, parse_address
+        except ImportError:
+            raise InputError(
+                'a scheduler needs Dask; install it with: pip install "softpid[cluster]"'
+            ) from None
+        self.address, self.parcel = address, Parcel.of(plan)
+        try:
+            # A client that is given a malformed address cannot even close itself cleanly.
+            scheme, place = parse_address(normalize_address(address))
+            registry.get_backend(scheme).get_address_host_port(place)
+            self.client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, RuntimeError, ImportError) as error:
+            raise InputError(
+                f"cannot reach a Dask scheduler at {address[:100]!r}: {error}; start one with "
+                "`dask scheduler`, and give its address as tcp://HOST:PORT"
+            ) from None
+        if not self.client.nthreads():
+            log.warning("the scheduler has no workers yet; waiting for one")
+
+    def count(self) -> int:
+        try:
+            return max(sum(self.client.nthreads().values()), 1)
+        except Exception as error:
+            raise self._failure(error) from None
+
+    def submit(self, values: Values) -> Any:
+        try:
+            return self.client.submit(run_parcel, self.parcel, values, pure=False)
+        except Exception as error:
+            raise self._failure(error) from None
+
+    def result(self, future: Any) -> tuple[Outcome, float]:
+        try:
+            return future.result()  # type: ignore[no-any-return]
+        except InputError:
+            raise
+        except Exception as error:
+            raise self._failure(error) from None
+
+    def _failure(self, error: Exception) -> InputError:
+        return InputError(
+            f"the cluster at {self.address} failed: {type(error).__name__}: {str(error)[:300]}; "
+            "check that the scheduler runs, and that every worker has softpid installed"
+        )
+
+    def close(self) -> None:
+        self.client.close()

@@ -1,0 +1,1 @@
+"""Recorded trends, however they were saved."""

@@ -1,0 +1,1 @@
+"""Tuning rules, the optimal tuning and autotuning."""

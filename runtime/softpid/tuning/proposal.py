@@ -1,0 +1,129 @@
+"""One rule's tuning for one loop: checked for stability, and spelled as the config spells gains."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from softpid.analysis.loops.gains import Gains, standard
+from softpid.analysis.loops.process import Process
+from softpid.analysis.loops.reduction import Reduced, UnfitError
+from softpid.blocks.loop.pid_table import Tuning
+from softpid.tuning.optimal import Goal, Search, TooStrictError, UnboundedError
+from softpid.tuning.rules import RULES
+
+NAMES = (*RULES, "optimal")
+_FAIR_MS = 3.0  # a rule is recommended in place of another only below this
+
+
+@dataclass(frozen=True)
+class Method:
+    rule: str = "simc"
+    kind: str = "pi"
+    tau_c: float | None = None
+    goal: Goal = Goal()  # noqa: RUF009
+
+
+@dataclass(frozen=True)
+class Proposal:
+    method: Method
+    gains: Gains
+    form: str = "ideal"
+    model: Reduced | None = None
+    detuned: float = 1.0
+    relay: dict[str, float] | None = None  # what a relay test measured
+
+    def keys(self, current: Tuning | None = None) -> dict[str, Any]:
+        """The JSON fields. With a `current` tuning, they are in its form where they can be."""
+        wanted = self.form if current is None else current.form.replace("parallel", "ideal")
+        form = wanted if standard(self.gains, wanted) else "ideal"
+        kc, ti, td = standard(self.gains, form) or (0.0, None, None)
+        parallel = {key: float(getattr(self.gains, key)) for key in ("kp", "ki", "kd")}
+        if not kc or (current and current.is_parallel):
+            table: dict[str, Any] = dict(parallel)
+        else:
+            gain = {"band": 100 / kc} if current and current.band else {"kc": kc}
+            table = {**gain, "ti": ti, "td": td, "form": form if form == "series" else None}
+        table["action"] = "direct" if self.gains.sign < 0 else None
+        return {
+            "rule": self.method.rule,
+            "kind": self.method.kind,
+            **{"kc": kc, "ti": ti, "td": td, "form": form, "action": self.gains.action},
+            **parallel,
+            "pid": {key: value for key, value in table.items() if value},
+            "model": self.model and {**asdict(self.model), "tf": self.model.text()},
+            **({"relay": self.relay} if self.relay else {}),
+        }
+
+
+Propose = Callable[[Process, Method], Proposal]
+
+
+def propose(process: Process, method: Method) -> Proposal:
+    """Raises UnfitError, with the bare reason, rather than give an unstable tuning."""
+    if method.rule == "optimal":
+        return Proposal(method, Search(process, method.kind).best(method.goal))
+    apply, kinds = RULES[method.rule]
+    if method.kind not in kinds:
+        raise UnfitError(f"it has no {method.kind.upper()} setting")
+    setting = apply(process, method.kind, method.tau_c)
+    gains = setting.gains(process)
+    if not 1e-15 <= max(gains.kp, gains.ki) <= 1e15:
+        raise UnfitError("its gain would be out of range; check the plant's units")
+    if not process.margins(gains).stable:
+        raise UnfitError("its tuning would be unstable")
+    return Proposal(method, gains, setting.form, setting.model)
+
+
+def advise(process: Process, method: Method, how: Propose = propose) -> Proposal:
+    """As `how`, but an error also names a method that does fit."""
+    try:
+        return how(process, method)
+    except UnfitError as error:
+        raise UnfitError(
+            f"{method.rule} does not fit: {error}. {_alternative(process, method)}"
+        ) from None
+
+
+def _alternative(process: Process, method: Method) -> str:
+    kinds = dict.fromkeys([method.kind, "pi", "pid", "p"])
+
+    def spelled(rule: str, kind: str) -> str:
+        return f"Use --rule {rule}" + f" --kind {kind}" * ({kind, method.kind} != {"pi"})
+
+    # Where SIMC wants a derivative, that serves better than a PI from the ultimate cycle.
+    preferred = [("simc", "pi"), ("simc", "pid")] if method.kind == "pi" else []
+    for rule, kind in dict.fromkeys([*preferred, *((r, k) for k in kinds for r in RULES)]):
+        try:
+            if process.margins(propose(process, Method(rule, kind)).gains).ms < _FAIR_MS:
+                return spelled(rule, kind)
+        except UnfitError:
+            continue
+    if not process.delay and not process.period:
+        speed = max(map(abs, process.corners), default=1.0)
+        for kind in kinds:
+            try:
+                propose(process, Method("simc", kind, 1 / speed))
+                return f"{spelled('simc', kind)} --tau-c {1 / speed:.3g}"
+            except UnfitError:
+                continue
+    needs: list[tuple[float, str]] = []
+    for kind in kinds:
+        try:
+            Search(process, kind).start(method.goal.ms)
+            needs.append((0.0, spelled("optimal", kind)))
+        except TooStrictError as strict:
+            needs.append((strict.enough, f"{spelled('optimal', kind)} --ms {strict.enough:g}"))
+        except UnboundedError:
+            needs.append((0.0, f"{spelled('optimal', kind)}, with the loop's real --tick"))
+        except UnfitError:
+            continue
+    nothing = (math.inf, "No tuning was found that makes this loop stable")
+    return min([*needs, nothing], key=lambda need: need[0])[1]
+
+
+def by_rule(
+    process: Process, rule: str = "simc", kind: str = "pi", tau_c: float | None = None
+) -> Gains:
+    """A rule's gains for a process. They are stable, or else this raises UnfitError."""
+    return propose(process, Method(rule, kind, tau_c)).gains

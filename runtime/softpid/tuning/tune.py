@@ -1,0 +1,188 @@
+"""Tune a transfer function, or each loop of a config."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from softpid.analysis import options, plots
+from softpid.analysis.loops.linear_config import Model
+from softpid.analysis.loops.linear_steps import STEPS, steps
+from softpid.analysis.loops.part import NoModelError
+from softpid.analysis.loops.process import Process
+from softpid.analysis.loops.reduction import UnfitError
+from softpid.analysis.report import Report, stability
+from softpid.blocks.loop.pid_table import Tuning
+from softpid.config.model import Config
+from softpid.errors import InputError
+from softpid.tuning import autotune
+from softpid.tuning.optimal import SCORES, Goal
+from softpid.tuning.proposal import NAMES, Method, Proposal, Propose, advise, propose
+from softpid.tuning.rules import KINDS
+from softpid.tuning.writing import write_tunings
+
+FRAGILE_MS = 2.0
+
+
+def tune(
+    config: Config | None = None,
+    *,
+    tf: str | None = None,
+    rule: str = "simc",
+    kind: str = "pi",
+    tick: float | str | None = None,
+    loop: str | None = None,
+    tau_c: float | str | None = None,
+    score: str | None = None,
+    step: str | None = None,
+    ms: float | None = None,
+    compare: bool = False,
+    write: bool = False,
+) -> Report:
+    """Tune the plant `tf`, or the loops of a config, which are then under `loops`.
+
+    The keywords are the options of `softpid tune`, and the result is its JSON object.
+    `write` stores the tunings in the file that the config was loaded from.
+    """
+    rule = options.word(rule, (*NAMES, "relay"), "--rule")
+    if not compare and rule not in ("simc", "imc"):
+        options.refuse("applies to --rule simc and imc", tau_c=tau_c)
+    if not compare and rule != "optimal":
+        options.refuse("applies to --rule optimal", score=score, step=step, ms=ms)
+    if ms is not None and not 1.05 <= ms <= 100:
+        raise InputError(f"--ms: must lie between 1.05 and 100, not {ms:g}; 1.4 to 2 is usual")
+    goal = Goal(
+        options.word(score or Goal.score, SCORES, "--score"),
+        options.word(step or Goal.step, STEPS, "--step"),
+        ms or Goal.ms,
+    )
+    speed = options.positive(tau_c, "--tau-c", or_zero=True)
+    method = Method(rule, options.word(kind, KINDS, "--kind"), speed, goal)
+    config = options.subject(config, tf, tick)
+    if config is None:
+        options.refuse("needs a config", loop=loop, write=write or None)
+        return _tune_typed(options.typed_process(str(tf), tick), method, compare)
+    if write and compare:
+        raise InputError(
+            "--write stores one rule's tuning; choose it with --rule, without --compare"
+        )
+    report = _tune_config(Model(config), loop, method, compare)
+    if write:
+        write_tunings(config, {name: found["pid"] for name, found in report["loops"].items()})
+    return report
+
+
+def _tune_typed(process: Process, method: Method, compare: bool) -> Report:
+    rivals, unfit = _rivals(process, method) if compare else ({}, {})
+    chosen = _choose(process, method, rivals, autotune.on_typed)
+    report = _describe(process, chosen, None, rivals, unfit)
+    shown = {name: one.gains for name, one in (rivals or {method.rule: chosen}).items()}
+    return report.drawn_by(partial(plots.draw_tunings, {"": (process, shown)}, False))
+
+
+def _tune_config(model: Model, loop: str | None, method: Method, compare: bool) -> Report:
+    """Each secondary first, so that its primary is tuned for the loop as it will then be."""
+    names = model.find(loop)
+    chosen: dict[str, Proposal] = {}
+    compared: dict[str, tuple[dict[str, Proposal], dict[str, str]]] = {}
+    skipped: dict[str, str] = {}
+    for name in names:
+        try:
+            process = model.process(name, alone=True)
+            compared[name] = _rivals(process, method) if compare else ({}, {})
+            by_relay = partial(autotune.on_config, model, name)
+            chosen[name] = _choose(process, method, compared[name][0], by_relay)
+            model.retuned[name] = chosen[name].gains
+        except (NoModelError, UnfitError) as error:
+            skipped[name] = f"loop.{name}: " * isinstance(error, UnfitError) + str(error)
+    if not chosen:
+        raise InputError(next(iter(skipped.values()), "there is no loop to tune; add one"))
+    _allow_for_interaction(model, chosen)
+
+    loops, drawn = {}, {}
+    for name, proposal in chosen.items():
+        process = model.process(name)
+        loops[name] = _describe(process, proposal, model.config.loop[name].pid, *compared[name])
+        loops[name]["notes"] += model.notes(name)
+        shown = {rule: one.gains for rule, one in compared[name][0].items()}
+        before = {"configured": model.configured(name)} if model.configured(name) else {}
+        drawn[name] = process, before | (shown or {proposal.method.rule: proposal.gains})
+    report = Report(loops={n: loops[n] for n in model.config.loop if n in loops}, skipped=skipped)
+    return report.drawn_by(partial(plots.draw_tunings, drawn, True))
+
+
+def _allow_for_interaction(model: Model, chosen: dict[str, Proposal]) -> None:
+    """Loops tuned one by one may fight. Slow them all alike, as Luyben does, until they don't."""
+    alone = {name: model.process(name, alone=True) for name in chosen}
+    first = {n: p for n, p in chosen.items() if len(model.process(n).pv) > len(alone[n].pv)}
+    limits = {
+        name: one.method.goal.ms if one.method.rule == "optimal" else 2 * alone[name].margins().ms
+        for name, one in first.items()
+    }
+    for power in range(25):
+        for name, one in first.items():
+            factor, gains = 1.1**power, one.gains
+            gains = gains.retuned(gains.kp / factor, gains.ki / factor**2, gains.kd / factor)
+            chosen[name] = replace(one, gains=gains, detuned=factor)
+            model.retuned[name] = gains
+        found = {name: model.process(name).margins() for name in chosen}
+        if all(one.stable and one.ms <= limits.get(name, one.ms) for name, one in found.items()):
+            return
+        if not first:
+            break
+    if failed := [name for name, one in found.items() if not one.stable]:
+        raise UnfitError(
+            f"loop.{failed[0]}: with the other loops closed it is unstable, however much it is "
+            "slowed; check their tuning, and the pairing that `softpid analyze` suggests"
+        )
+
+
+def _rivals(process: Process, method: Method) -> tuple[dict[str, Proposal], dict[str, str]]:
+    """What every rule gives, and why the others give nothing."""
+    found, unfit = {}, {}
+    for rule in NAMES:
+        try:
+            found[rule] = propose(process, replace(method, rule=rule))
+        except UnfitError as error:
+            unfit[rule] = str(error)
+    return found, unfit
+
+
+def _choose(
+    process: Process, method: Method, rivals: dict[str, Proposal], by_relay: Propose
+) -> Proposal:
+    """The rule that was asked for. A comparison is still shown if that one does not fit."""
+    if method.rule == "relay":
+        return advise(process, method, by_relay)
+    return rivals.get(method.rule) or next(iter(rivals.values()), None) or advise(process, method)
+
+
+def _describe(
+    process: Process,
+    proposal: Proposal,
+    current: Tuning | None,
+    rivals: dict[str, Proposal],
+    unfit: dict[str, str],
+) -> Report:
+    def row(one: Proposal, scored: bool) -> dict[str, Any]:
+        keys = one.keys(current) | stability(process, one.gains)
+        if scored and keys["stable"]:
+            responses = steps(process, one.gains, keys["crossover"])
+            keys |= {name: response.scores() for name, response in responses.items()}
+        return keys
+
+    report = Report(row(proposal, proposal.method.rule == "optimal"), notes=[])
+    if proposal.detuned > 1:
+        report["notes"].append(
+            f"The loops interact, so kc is divided and ti multiplied by {proposal.detuned:.3g}."
+        )
+    if report["ms"] > FRAGILE_MS:
+        report["notes"].append(
+            f"Ms is {report['ms']:.3g}: above {FRAGILE_MS:g}, a loop rings and a small change in "
+            "the plant can upset it."
+        )
+    if rivals:
+        rows = {rule: row(one, True) for rule, one in rivals.items()}
+        shaky = [rule for rule, keys in rows.items() if not keys["stable"]]
+        report["compare"] = {rule: keys for rule, keys in rows.items() if rule not in shaky}
+        report["unfit"] = unfit | dict.fromkeys(shaky, "unstable with the other loops closed")
+    return report

@@ -1,0 +1,117 @@
+"""Store tunings in a config file, and leave the rest of it as it was."""
+
+import codecs
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
+from softpid.config.loading import parse_toml
+from softpid.config.model import Config
+from softpid.config.paths import assign, match
+from softpid.config.text import marked_encoding, read_text, replacing
+from softpid.errors import InputError
+
+TUNED = (*STANDARD, *PARALLEL, "form", "action")
+
+
+def spelled(table: Mapping[str, Any], timed: bool = True) -> dict[str, Any]:
+    """A `pid` table as it is written: four figures, and times with their unit."""
+
+    def value(key: str, given: Any) -> Any:
+        if isinstance(given, str):
+            return given
+        number = float(f"{given:.4g}")
+        if timed and key in ("ti", "td"):
+            return f"{number:g} s"
+        return int(number) if number.is_integer() and number < 1e9 else number
+
+    return {key: value(key, given) for key, given in table.items()}
+
+
+def write_tunings(config: Config, tables: Mapping[str, Mapping[str, Any]]) -> None:
+    import tomlkit
+
+    path = config.folder / Path(config.source).name
+    if not config.source:
+        raise InputError("--write: this config did not come from a file; use softpid.load")
+    text = read_text(path)
+    document: Any = tomlkit.parse(text)
+    for name, table in tables.items():
+        if config.loop[name].schedule:
+            raise InputError(
+                f"{config.source}: loop.{name} takes its gains from its schedule, so nothing was "
+                "written; tune at each point with --set, and copy the gains into the schedule"
+            )
+        loops = document.get(match("loop", document), {})
+        if name not in loops:
+            raise InputError(f"{config.source}: loop.{name} is not in the file; add it first")
+        _store(loops[name], spelled(table))
+    new = tomlkit.dumps(document)
+    before, after = (
+        Config.from_dict(parse_toml(one, config.source), folder=config.folder, source=config.source)
+        for one in (text, new)
+    )
+    untuned = [f"loop.{name}.pid.{key}" for name in tables for key in TUNED]
+    if _without(before, untuned) != _without(after, untuned):
+        raise InputError(
+            f"{config.source}: cannot edit this layout safely; copy the tuning by hand"
+        )
+    content = _encoded(new, path.read_bytes())
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def _without(config: Config, keys: Iterable[str]) -> dict[str, Any]:
+    document = config.to_dict()
+    for key in keys:
+        assign(config, document, key.split("."), None)
+    return document
+
+
+def _store(loop: Any, table: Mapping[str, Any]) -> None:
+    import tomlkit
+
+    key = match("pid", loop)
+    if key is None:
+        _add(loop, key := "pid", tomlkit.inline_table())
+    old = loop[key].unwrap()
+    by_lower = {name.lower(): name for name in old}
+    defaults = {"action": "reverse"} | ({} if "ki" in table or "kp" in table else {"form": "ideal"})
+    wanted = dict(table) | {k: v for k, v in defaults.items() if k in by_lower and k not in table}
+    stale = [name for name in old if name.lower() in TUNED and name.lower() not in wanted]
+    new = {by_lower.get(name, name): value for name, value in wanted.items()}
+    if isinstance(loop[key], tomlkit.items.InlineTable) and (stale or new.keys() - old.keys()):
+        # tomlkit spaces an inline table badly as keys come and go, so write it afresh.
+        kept = {k: v for k, v in loop[key].items() if k not in stale and k not in new}
+        entries = (f"{k} = {tomlkit.item(v).as_string()}" for k, v in (new | kept).items())
+        loop[key] = tomlkit.value("{ " + ", ".join(entries) + " }")
+        return
+    for name, value in new.items():
+        _add(loop[key], name, value)
+    for name in stale:
+        del loop[key][name]
+
+
+def _add(table: Any, key: str, value: Any) -> None:
+    """Set a key. A new one goes above the table's last comments, which belong to what follows."""
+    import tomlkit
+
+    body = table.value.body if isinstance(table, tomlkit.items.Table) else []
+    trailing = []
+    while key not in table and body and body[-1][0] is None:
+        trailing.append(body.pop())
+    table[key] = value
+    body.extend(reversed(trailing))
+
+
+def _encoded(text: str, before: bytes) -> bytes:
+    """In the encoding, and with the line ends, that the file had."""
+    encoding = marked_encoding(before) or "utf-8"
+    if before.startswith(codecs.BOM_UTF16_BE):
+        encoding, text = "utf-16-be", "\ufeff" + text
+    try:
+        old = before.decode(encoding)
+    except UnicodeDecodeError:
+        encoding, old = "cp1252", before.decode("cp1252", "replace")
+    return text.replace("\n", "\r\n" if "\r\n" in old else "\n").encode(encoding, "replace")

@@ -1,0 +1,153 @@
+"""Keep every block's trend, and hand out stretches of it to draw or to download."""
+
+import asyncio
+import csv
+import io
+import logging
+import math
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from softpid.errors import InputError
+from softpid.web.archive import Archive
+from softpid.web.board import Board
+from softpid.web.pens import Columns, listed
+from softpid.web.trends import Rows, Trends
+
+log = logging.getLogger(__name__)
+
+MOST_VALUES = 2**19  # taken from the scan at once, which bounds the time and the memory
+MOST_ROWS = 500_000  # from the history file, in one download
+
+
+class TooLongError(InputError):
+    pass
+
+
+class Recorder:
+    def __init__(self, board: Board) -> None:
+        self.board, self.session = board, board.session
+        config = self.session.config
+        self.pens = {name: block.pens(name) for name, block in config.blocks.items()}
+        self._slices: dict[str, slice] = {}
+        signals: list[str] = []
+        for name, drawn in self.pens.items():
+            self._slices[name] = slice(len(signals), len(signals) + len(drawn))
+            signals += drawn.values()
+        self._columns = Columns(config, self.session.runtime.columns, signals)
+        self.trends, self.archive = Trends(len(signals)), Archive(board)
+        self._cursor = 0
+        self.next_tick = 0
+
+    def collect(self) -> bool:
+        """Take new frames from the scan. True if more are waiting."""
+        indices = self._columns.indices
+        most = max(MOST_VALUES // len(indices), 1)
+        frames = self.session.runtime.frames(self._cursor, indices, most)
+        self._cursor = frames.cursor
+        if len(frames.ticks):
+            self.trends.add(frames.ticks, self._columns.masked(frames.values))
+            self.next_tick = int(frames.ticks[-1]) + 1
+        return len(frames.ticks) == most
+
+    def tick_at(self, time: float) -> int:
+        return math.floor(min(max(time / self.session.config.tick + 1e-9, -(2**60)), 2**60))
+
+    def rows(self, name: str, start: int, end: int, stride: int, older: Rows | None) -> Rows:
+        """From memory, but for the stretch that `older` covers."""
+
+        def held(since: int, until: int) -> Rows:
+            return self.trends.between(since, until, self._slices[name], stride)
+
+        if older is None:
+            return held(start, end)
+        first, last = int(older.ticks[0]), int(older.ticks[-1])
+        return Rows.joined([held(start, first), older, held(last + 1, end)])
+
+    async def older(self, name: str, start: int, end: int, stride: int) -> Rows | None:
+        """What the history file has, of the ticks that memory lacks or holds too coarsely."""
+        config, path = self.session.config, self.session.history
+        in_file = round(config.history.trend_every / config.tick)
+        end = min(end, self.trends.detailed_from(max(stride, in_file)))
+        if path is None or start >= end:
+            return None
+        parts, count = [], 0
+        try:
+            async for part in self.archive.read(
+                path, [*self.pens[name].values()], start, end, stride
+            ):
+                parts.append(part)
+                count += len(part.ticks)
+                if count > MOST_ROWS:
+                    raise TooLongError(f"that is over {MOST_ROWS:,} rows; choose a shorter time")
+        except TooLongError:
+            raise
+        except InputError as error:  # such as a file that has yet to get its first rows
+            log.debug("no older trends: %s", error)
+        return Rows.joined(parts) if count else None
+
+    def as_csv(self, name: str, rows: Rows) -> str:
+        """Real samples only, never the extremes that stand for them on the screen."""
+        times = rows.ticks * self.session.config.tick
+        clocks = self.board.epoch + times / self.session.runtime.speed
+        text = io.StringIO()
+        writer = csv.writer(text)
+        writer.writerow(["time", *self.pens[name].values(), "clock"])
+        for time, clock, values in zip(times.tolist(), clocks.tolist(), rows.first, strict=True):
+            if not np.isnan(values).all():
+                stamp = datetime.fromtimestamp(clock, UTC).isoformat(timespec="milliseconds")
+                writer.writerow([f"{time:.14g}", *listed(values), stamp])
+        return text.getvalue()
+
+
+class Feed:
+    """One browser's trend: all of its window at first, and after that only what is new.
+
+    The window is `span` seconds up to `end` or, without one, up to the present.
+    """
+
+    def __init__(
+        self, recorder: Recorder, name: str, span: float, end: float | None, points: int
+    ) -> None:
+        self.recorder, self.name, self.span, self.end = recorder, name, span, end
+        ticks = span / recorder.session.config.tick
+        self.stride = 1 << min(max(math.ceil(math.log2(ticks / points)), 0), 50)
+        self._sent: int | None = None  # the first tick that the browser lacks
+        # The file may be slow, and the live values must not wait for it.
+        older = recorder.older(name, *self._window(), self.stride)
+        self._reading: asyncio.Task[Rows | None] | None = asyncio.create_task(older)
+
+    def close(self) -> None:
+        if self._reading:
+            self._reading.cancel()
+
+    def _window(self) -> tuple[int, int]:
+        recorder, stride = self.recorder, self.stride
+        end = recorder.next_tick if self.end is None else recorder.tick_at(self.end) + 1 + stride
+        return (end - recorder.tick_at(self.span) - 2 * stride - 1) // stride * stride, end
+
+    def news(self) -> dict[str, Any] | None:
+        """Points that replace whatever the browser has from `since` on."""
+        older = None
+        if self._reading and self._reading.done():
+            reading, self._reading = self._reading, None
+            if error := reading.exception():
+                log.warning("older trends cannot be shown: %s", error)
+            elif (older := reading.result()) is not None:
+                self._sent = None
+        if self._sent is not None and self.end is not None:
+            return None
+        start, end = self._window()
+        if self._sent is not None:
+            start = max(start, self._sent // self.stride * self.stride)
+        self._sent = end
+        rows = self.recorder.rows(self.name, start, end, self.stride, older)
+        ticks, values = rows.line(min(end, self.recorder.next_tick))
+        tick = self.recorder.session.config.tick
+        return {
+            "since": (start - 0.5) * tick,
+            "t": (ticks * tick).tolist(),
+            "pens": [listed(column) for column in values.T],
+        }
