@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import softpid
-from softpid.analysis.lti.transfer import read
+from softpid.analysis.lti.zpk import read
 from softpid.engine.machine import Machine
 from support import CONFIGS, config, event, transfer
 from support.published import digits

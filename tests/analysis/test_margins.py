@@ -1,5 +1,6 @@
 import math
 
+import control
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
@@ -8,7 +9,6 @@ from pytest import approx
 from scipy.linalg import expm
 from scipy.signal import tf2ss
 
-import control
 import softpid
 from softpid.engine.machine import Machine
 from support import config, event, transfer

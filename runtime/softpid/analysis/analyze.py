@@ -13,7 +13,7 @@ from softpid.analysis.loops.part import NoModelError
 from softpid.analysis.loops.poles import closed_loop, offset
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.routh import polynomial
-from softpid.analysis.lti.transfer import read
+from softpid.analysis.lti.zpk import read
 from softpid.analysis.pairing import pairings
 from softpid.analysis.report import Report, stability, ultimate
 from softpid.config.model import Config

@@ -12,14 +12,14 @@ import numpy as np
 
 from softpid.analysis.loops.process import Process
 from softpid.analysis.loops.reduction import UnfitError, reduce
-from softpid.analysis.lti.transfer import Path, Transfer
+from softpid.analysis.lti.zpk import Zpk, ZpkSum
 from softpid.graph.arrays import Array
 
 
 @dataclass(frozen=True)
 class Controllability:
     process: Process
-    disturbance: Transfer
+    disturbance: ZpkSum
     allowed_error: float
     input_range: float
     disturbance_size: float
@@ -90,7 +90,7 @@ def _effective_delay(process: Process) -> float:
         return min(map(_lateness, process.pv[0].paths)) + (process.period or 0.0) / 2
 
 
-def _lateness(path: Path) -> float:
+def _lateness(path: Zpk) -> float:
     return path.delay + sum(1 / abs(zero) for zero in path.zeros if zero.real > 0)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from softpid.analysis.loops.process import Process
-from softpid.analysis.lti.transfer import read
+from softpid.analysis.lti.zpk import read
 from softpid.blocks.keys import LARGEST, seconds
 from softpid.config.loading import load
 from softpid.config.model import Config

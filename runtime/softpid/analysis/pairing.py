@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from softpid.analysis.loops.linear_config import Model
-from softpid.analysis.lti.transfer import Transfer
+from softpid.analysis.lti.zpk import ZpkSum
 
 
 def pairings(model: Model, names: Sequence[str]) -> list[dict[str, Any]]:
@@ -33,7 +33,7 @@ def pairings(model: Model, names: Sequence[str]) -> list[dict[str, Any]]:
     return found
 
 
-def relative_gains(loops: Sequence[str], plant: Sequence[Sequence[Transfer]]) -> dict[str, Any]:
+def relative_gains(loops: Sequence[str], plant: Sequence[Sequence[ZpkSum]]) -> dict[str, Any]:
     """Λ = K ∘ K⁻ᵀ, with a row for each PV and a column for each output."""
     from scipy.optimize import linear_sum_assignment
 

@@ -25,7 +25,7 @@ _UNSTABLE = 1e6
 
 
 @dataclass(frozen=True)
-class Goal:
+class Objective:
     score: str = "iae"
     step: str = "load"
     ms: float = 1.6
@@ -131,11 +131,11 @@ class Search:
             raise UnboundedError("with no dead time and no tick, more gain is always better here")
         return best, min(bandwidth / 2, self.fastest)
 
-    def best(self, goal: Goal) -> Gains:
-        best, speed = self.start(goal.ms)
+    def best(self, objective: Objective) -> Gains:
+        best, speed = self.start(objective.ms)
         near = np.geomspace(speed / 10, min(20 * speed, self.locus.end), 200)
         self._sample(np.union1d(near, self.locus.frequency))
-        trials = Trials(self.process, self.gains(best), speed, goal.step)
+        trials = Trials(self.process, self.gains(best), speed, objective.step)
         leader = [best]
 
         def rank(points: Array) -> Any:
@@ -143,14 +143,14 @@ class Search:
                 points[:, 1] = np.minimum(points[:, 1], math.log(1e4 / speed))
             reset = math.exp(leader[0][1]) if self.size > 1 else 0.0
             span = 30 / speed + 8 * reset + 5 * self.process.delay
-            scores = trials.scores(self.gains(points), span, goal.score)
-            order = np.lexsort((scores, np.maximum(self.ms(points), goal.ms)))
+            scores = trials.scores(self.gains(points), span, objective.score)
+            order = np.lexsort((scores, np.maximum(self.ms(points), objective.ms)))
             leader[0] = points[order[0]]
             return order
 
         points = best + 0.4 * self.random.standard_normal((_LANES, self.size))
         points[0] = best
-        return self._within(self._evolve(points, rank, 25, 0.01), goal.ms)
+        return self._within(self._evolve(points, rank, 25, 0.01), objective.ms)
 
     def _within(self, point: Array, limit: float) -> Gains:
         """The grid may miss the very top of the peak, so check the exact one, and ease off."""

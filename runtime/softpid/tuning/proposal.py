@@ -9,7 +9,7 @@ from softpid.analysis.loops.gains import Gains, standard
 from softpid.analysis.loops.process import Process
 from softpid.analysis.loops.reduction import Reduced, UnfitError
 from softpid.blocks.loop.pid_table import Tuning
-from softpid.tuning.optimal import Goal, Search, TooStrictError, UnboundedError
+from softpid.tuning.optimal import Objective, Search, TooStrictError, UnboundedError
 from softpid.tuning.rules import RULES
 
 NAMES = (*RULES, "optimal")
@@ -21,7 +21,7 @@ class Method:
     rule: str = "simc"
     kind: str = "pi"
     tau_c: float | None = None
-    goal: Goal = Goal()  # noqa: RUF009
+    objective: Objective = Objective()  # noqa: RUF009
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ Propose = Callable[[Process, Method], Proposal]
 def propose(process: Process, method: Method) -> Proposal:
     """Raises UnfitError, with the bare reason, rather than give an unstable tuning."""
     if method.rule == "optimal":
-        return Proposal(method, Search(process, method.kind).best(method.goal))
+        return Proposal(method, Search(process, method.kind).best(method.objective))
     apply, kinds = RULES[method.rule]
     if method.kind not in kinds:
         raise UnfitError(f"it has no {method.kind.upper()} setting")
@@ -110,7 +110,7 @@ def _alternative(process: Process, method: Method) -> str:
     needs: list[tuple[float, str]] = []
     for kind in kinds:
         try:
-            Search(process, kind).start(method.goal.ms)
+            Search(process, kind).start(method.objective.ms)
             needs.append((0.0, spelled("optimal", kind)))
         except TooStrictError as strict:
             needs.append((strict.enough, f"{spelled('optimal', kind)} --ms {strict.enough:g}"))

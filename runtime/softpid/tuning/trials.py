@@ -9,7 +9,7 @@ import numpy as np
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.process import Process
 from softpid.analysis.loops.reduction import UnfitError
-from softpid.analysis.lti.transfer import Transfer
+from softpid.analysis.lti.zpk import ZpkSum
 from softpid.config.model import Config
 from softpid.engine.machine import Machine
 from softpid.errors import InputError
@@ -83,7 +83,7 @@ def _document(process: Process, near: Gains) -> dict[str, Any]:
     return {"tick": tick, "plant": plants, "loop": loops}
 
 
-def _plant(row: Sequence[Transfer]) -> dict[str, Any]:
+def _plant(row: Sequence[ZpkSum]) -> dict[str, Any]:
     used = {column: transfer for column, transfer in enumerate(row) if transfer}
     return {
         "model": "transfer",

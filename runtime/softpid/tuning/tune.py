@@ -15,7 +15,7 @@ from softpid.blocks.loop.pid_table import Tuning
 from softpid.config.model import Config
 from softpid.errors import InputError
 from softpid.tuning import autotune
-from softpid.tuning.optimal import SCORES, Goal
+from softpid.tuning.optimal import SCORES, Objective
 from softpid.tuning.proposal import NAMES, Method, Proposal, Propose, advise, propose
 from softpid.tuning.rules import KINDS
 from softpid.tuning.writing import write_tunings
@@ -50,13 +50,13 @@ def tune(
         options.refuse("applies to --rule optimal", score=score, step=step, ms=ms)
     if ms is not None and not 1.05 <= ms <= 100:
         raise InputError(f"--ms: must lie between 1.05 and 100, not {ms:g}; 1.4 to 2 is usual")
-    goal = Goal(
-        options.word(score or Goal.score, SCORES, "--score"),
-        options.word(step or Goal.step, STEPS, "--step"),
-        ms or Goal.ms,
+    objective = Objective(
+        options.word(score or Objective.score, SCORES, "--score"),
+        options.word(step or Objective.step, STEPS, "--step"),
+        ms or Objective.ms,
     )
     speed = options.positive(tau_c, "--tau-c", or_zero=True)
-    method = Method(rule, options.word(kind, KINDS, "--kind"), speed, goal)
+    method = Method(rule, options.word(kind, KINDS, "--kind"), speed, objective)
     config = options.subject(config, tf, tick)
     if config is None:
         options.refuse("needs a config", loop=loop, write=write or None)
@@ -115,7 +115,9 @@ def _allow_for_interaction(model: Model, chosen: dict[str, Proposal]) -> None:
     alone = {name: model.process(name, alone=True) for name in chosen}
     first = {n: p for n, p in chosen.items() if len(model.process(n).pv) > len(alone[n].pv)}
     limits = {
-        name: one.method.goal.ms if one.method.rule == "optimal" else 2 * alone[name].margins().ms
+        name: one.method.objective.ms
+        if one.method.rule == "optimal"
+        else 2 * alone[name].margins().ms
         for name, one in first.items()
     }
     for power in range(25):

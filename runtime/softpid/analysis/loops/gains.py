@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from softpid.analysis.lti.transfer import Complex
+from softpid.analysis.lti.zpk import Complex
 from softpid.blocks.loop.pid_table import Tuning
 
 

@@ -9,7 +9,7 @@ from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.part import NoModelError, Part
 from softpid.analysis.loops.process import Closed, Process
 from softpid.analysis.loops.reduction import closed_secondary
-from softpid.analysis.lti.transfer import Path, Transfer, read
+from softpid.analysis.lti.zpk import Zpk, ZpkSum, read
 from softpid.blocks.cascade import drivers, selector
 from softpid.config.model import Config
 from softpid.config.paths import match
@@ -103,7 +103,7 @@ class Model:
         closed = [name for name in part.loops if name in {*below, *beside} - {loop, *above}]
         names = [loop, *part.coupled(loop, [name for name in closed if self.gains(name)])]
 
-        def row(name: str, port: str) -> list[Transfer]:
+        def row(name: str, port: str) -> list[ZpkSum]:
             return [part.in_percent(name, port, f"{source}.out") for source in names]
 
         if not any(row(loop, "pv")):
@@ -123,20 +123,20 @@ class Model:
             self.gains(loop),
             others,
             part.linear.recycle_poles(outputs, sources),
-            Transfer(predictor.paths[:1]) if predictor else self._outline(loop, names),
+            ZpkSum(predictor.paths[:1]) if predictor else self._outline(loop, names),
             predictor,
         )
 
-    def _predictor(self, loop: str) -> Transfer:
+    def _predictor(self, loop: str) -> ZpkSum:
         """A Smith predictor's model without its dead time, less the model with it."""
         smith = self.config.loop[loop].smith
         if smith is None:
-            return Transfer()
+            return ZpkSum()
         model = read(smith.model, f"loop.{loop}.smith", smith.constants, SECONDS[smith.time_unit])
-        late = model.paths[0] * Path(100 / self.parts[loop].span(loop))
-        return Transfer((replace(late, delay=0.0), late * Path(-1.0)))
+        late = model.paths[0] * Zpk(100 / self.parts[loop].span(loop))
+        return ZpkSum((replace(late, delay=0.0), late * Zpk(-1.0)))
 
-    def _outline(self, loop: str, closed: Collection[str]) -> Transfer | None:
+    def _outline(self, loop: str, closed: Collection[str]) -> ZpkSum | None:
         """The plant of a primary, with its secondary taken as a lag and a dead time."""
         part = self.parts[loop]
         inner = [name for name in closed if self.primaries(name)[:1] == [loop]]

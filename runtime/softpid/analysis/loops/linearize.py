@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from softpid.analysis.lti.statespace import StateSpace
-from softpid.analysis.lti.transfer import Path
+from softpid.analysis.lti.zpk import Zpk
 from softpid.engine.building.evaluate import Evaluator, at_rest
 from softpid.errors import InputError
 from softpid.graph.terms import Cell, State, Term
@@ -80,11 +80,11 @@ def linearize(
     if not np.isfinite(matrix).all():
         raise InputError("the plant has no finite slope at this operating point; move the setpoint")
 
-    def link(node: Term) -> Path:
+    def link(node: Term) -> Zpk:
         if node in late:
-            return Path(1.0, delay=late[node][1], held=False)
+            return Zpk(1.0, delay=late[node][1], held=False)
         delay = rest(node.args[1]) if node.op == "delayed" else tick * isinstance(node, Cell)
-        return Path(1.0, delay=float(delay), held=node.op == "held")
+        return Zpk(1.0, delay=float(delay), held=node.op == "held")
 
     return StateSpace(matrix, len(states), [link(node) for node in links])
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from softpid.analysis.loops.linearize import linearize
 from softpid.analysis.lti.statespace import StateSpace
-from softpid.analysis.lti.transfer import Path, Transfer
+from softpid.analysis.lti.zpk import Zpk, ZpkSum
 from softpid.blocks.keys import SignalName
 from softpid.config.model import Config
 from softpid.engine.building.evaluate import Evaluator
@@ -35,7 +35,7 @@ class Part:
         ]
         self.inputs = [*(f"{name}.out" for name in self.loops), *self.disturbances]
         self.outputs = [f"{name}.{port}" for name in self.loops for port in ("pv", "sp", "pv_true")]
-        self._transfers: dict[tuple[str, str], Transfer] = {}
+        self._transfers: dict[tuple[str, str], ZpkSum] = {}
 
     def with_selected(self, loop: str) -> "Part":
         """With every selector choosing this loop, which may give another state of rest."""
@@ -81,7 +81,7 @@ class Part:
         outputs, inputs = self._terms(self.outputs), self._terms(self.inputs)
         return linearize(self._rest, outputs, inputs, self.config.tick, added, late)
 
-    def transfer(self, output: str, source: str) -> Transfer:
+    def transfer(self, output: str, source: str) -> ZpkSum:
         """In the signals' own units."""
         if (output, source) not in self._transfers:
             found = self.linear.transfer(self.outputs.index(output), self.inputs.index(source))
@@ -92,8 +92,8 @@ class Part:
         low, high = self.config.loop[loop].sensor.range
         return high - low
 
-    def in_percent(self, loop: str, port: str, source: str) -> Transfer:
-        scale = Path(100 / self.span(loop), held=False)
+    def in_percent(self, loop: str, port: str, source: str) -> ZpkSum:
+        scale = Zpk(100 / self.span(loop), held=False)
         return self.transfer(f"{loop}.{port}", source).times(scale)
 
     def coupled(self, loop: str, closed: Sequence[str]) -> list[str]:
@@ -134,7 +134,7 @@ class Part:
             "untuned secondary stands in the way"
         )
 
-    def plant_transfers(self, plant: str) -> Iterator[tuple[str, str, Transfer]]:
+    def plant_transfers(self, plant: str) -> Iterator[tuple[str, str, ZpkSum]]:
         """From each input of a plant to each of its outputs, in its own units."""
         block = self.config.plant[plant]
         inputs, outputs = list(block.inputs), [p for p in block.ports if p not in block.inputs]

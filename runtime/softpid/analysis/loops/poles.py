@@ -7,7 +7,7 @@ import numpy as np
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.routh import characteristic
-from softpid.analysis.lti.transfer import Roots
+from softpid.analysis.lti.zpk import Roots
 from softpid.graph.arrays import Array
 
 

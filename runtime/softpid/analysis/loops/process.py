@@ -12,7 +12,7 @@ import numpy as np
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.lti.locus import Locus
 from softpid.analysis.lti.margins import Margins, margins, stable_ranges
-from softpid.analysis.lti.transfer import ALIASES, Complex, Path, Roots, Transfer
+from softpid.analysis.lti.zpk import ALIASES, Complex, Roots, Zpk, ZpkSum
 
 _MAX_ALIASES = 33
 
@@ -23,8 +23,8 @@ class Closed(NamedTuple):
     name: str
     gains: Gains
     period: float | None
-    pv: Sequence[Transfer]
-    sp: Sequence[Transfer]
+    pv: Sequence[ZpkSum]
+    sp: Sequence[ZpkSum]
 
 
 class Ultimate(NamedTuple):
@@ -38,17 +38,17 @@ class Ultimate(NamedTuple):
 class Process:
     """From a controller's output to its PV, both in %, sampled every `period` or continuous."""
 
-    pv: Sequence[Transfer]  # from this loop's output, then from each of the `others`
+    pv: Sequence[ZpkSum]  # from this loop's output, then from each of the `others`
     period: float | None
     poles: Roots  # of the plant, with every loop open
     gains: Gains = Gains()  # noqa: RUF009
     others: Sequence[Closed] = ()
     recycle_poles: float = 0.0
-    outline: Transfer | None = None  # what a tuning rule is given, if not `pv[0]`
-    predictor: Transfer = Transfer()  # what a Smith predictor adds to the PV  # noqa: RUF009
+    outline: ZpkSum | None = None  # what a tuning rule is given, if not `pv[0]`
+    predictor: ZpkSum = ZpkSum()  # what a Smith predictor adds to the PV  # noqa: RUF009
 
     @classmethod
-    def of(cls, plant: Transfer, tick: float | None = None) -> "Process":
+    def of(cls, plant: ZpkSum, tick: float | None = None) -> "Process":
         """A transfer function on its own. Only a sampled controller filters its derivative."""
         poles: Counter[complex] = Counter()
         for path in plant.paths:
@@ -58,7 +58,7 @@ class Process:
 
     def at(self, tick: float | None, extra_delay: float = 0.0) -> "Process":
         """With every loop run at `tick`, or continuously, and more dead time in this loop."""
-        late = Path(1.0, delay=extra_delay, held=False)
+        late = Zpk(1.0, delay=extra_delay, held=False)
         return replace(
             self,
             pv=[transfer.times(late) for transfer in self.pv],

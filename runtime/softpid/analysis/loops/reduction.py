@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softpid.analysis.loops.process import Process
-from softpid.analysis.lti.transfer import Path
+from softpid.analysis.lti.zpk import Zpk
 from softpid.errors import InputError
 
 LEAST_DAMPING = 0.5  # below it, a pair of poles is no longer like two lags
@@ -38,7 +38,7 @@ class Reduced:
         poles = [complex(-1 / lag) for lag in (self.tau, self.tau2) if lag]
         if self.damping is not None:
             poles = [*map(complex, np.roots([self.tau**2, 2 * self.damping * self.tau, 1]))]
-        return Path(self.gain, (), tuple(poles), self.delay).text()
+        return Zpk(self.gain, (), tuple(poles), self.delay).text()
 
 
 def reduce(process: Process, order: int = 1) -> Reduced:
@@ -47,13 +47,13 @@ def reduce(process: Process, order: int = 1) -> Reduced:
     if process.unstable_poles > 0:
         raise UnfitError("the plant is unstable on its own, which no lag can stand for")
     lag = process.gains.pv_filter
-    filtered = Path(1.0, (), (complex(-1 / lag),) if lag else ())
+    filtered = Zpk(1.0, (), (complex(-1 / lag),) if lag else ())
     if plant.single is None or (process.others and not process.outline):
         return _fitted(process)
     return half_rule(plant.single * filtered, order, (process.period or 0.0) / 2)
 
 
-def half_rule(path: Path, order: int = 1, more_delay: float = 0.0) -> Reduced:
+def half_rule(path: Zpk, order: int = 1, more_delay: float = 0.0) -> Reduced:
     if not 0 <= path.integrators <= 2:
         count = "no steady gain" if path.integrators < 0 else "more than two integrators"
         raise UnfitError(f"the plant has {count}")
@@ -126,7 +126,7 @@ def _fitted(process: Process) -> Reduced:
     return Reduced(process.sign * gain, tau, 0.0, float(phase[at] - math.atan(w * tau)) / w)
 
 
-def closed_secondary(process: Process) -> Path | None:
+def closed_secondary(process: Process) -> Zpk | None:
     """A closed loop from its setpoint, as exp(-θs)/(τc·s + 1), with the τc that its gains give."""
     gains = process.gains
     try:
@@ -144,8 +144,8 @@ def closed_secondary(process: Process) -> Path | None:
         return None
     lag = max(1 / speed - plant.delay, 0.0)
     steady = 1.0 if gains.ki or plant.integrators else size * gains.kp / (1 + size * gains.kp)
-    closed = Path(steady, (), (complex(-1 / lag),) if lag else (), plant.delay)
+    closed = Zpk(steady, (), (complex(-1 / lag),) if lag else (), plant.delay)
     if gains.ki and gains.kp and gains.b != 1:
         zeros = (complex(-gains.ki / (gains.b * gains.kp)),) if gains.b else ()
-        return closed * Path(1.0, zeros, (complex(-gains.ki / gains.kp),))
+        return closed * Zpk(1.0, zeros, (complex(-gains.ki / gains.kp),))
     return closed

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softpid.analysis.lti.transfer import Complex, Response
+from softpid.analysis.lti.zpk import Complex, Response
 from softpid.graph.arrays import Array
 
 _PER_DECADE = 30

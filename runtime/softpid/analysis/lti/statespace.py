@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from softpid.analysis.lti.locus import Locus
-from softpid.analysis.lti.transfer import Complex, Path, Roots, Transfer
+from softpid.analysis.lti.zpk import Complex, Roots, Zpk, ZpkSum
 from softpid.errors import InputError
 from softpid.graph.arrays import Array
 
@@ -21,13 +21,13 @@ class StateSpace:
 
     matrix: Array
     states: int
-    links: Sequence[Path]  # a dead time, or the output's hold
+    links: Sequence[Zpk]  # a dead time, or the output's hold
 
     @property
     def inner(self) -> int:
         return self.states + len(self.links)
 
-    def transfer(self, output: int, source: int) -> Transfer:
+    def transfer(self, output: int, source: int) -> ZpkSum:
         row, column = self.inner + output, self.inner + source
         between = self._between([row], [column], self.inner)
         links = [i for i in between if i >= self.states]
@@ -35,9 +35,9 @@ class StateSpace:
         if len(paths) > MAX_PATHS:
             raise InputError(f"a loop has more than {MAX_PATHS} paths through its plant to analyse")
         if not self._recycles(between):
-            return Transfer(paths)
+            return ZpkSum(paths)
 
-        return Transfer(paths, lambda s: self._eliminate(between, s, row, column))
+        return ZpkSum(paths, lambda s: self._eliminate(between, s, row, column))
 
     def poles(self, outputs: Sequence[int], sources: Sequence[int]) -> Roots:
         """Of all the states between some inputs and outputs, with recycles left open."""
@@ -107,7 +107,7 @@ class StateSpace:
         wired = self._block(part) != 0
         return any(_spread(wired, wired[:, k])[k] for k, i in enumerate(part) if i >= self.states)
 
-    def _paths(self, row: int, column: int, links: list[int]) -> Iterator[Path]:
+    def _paths(self, row: int, column: int, links: list[int]) -> Iterator[Zpk]:
         """Every way from a column to a row that passes no link twice."""
         if direct := self._rational(row, column):
             yield direct
@@ -116,7 +116,7 @@ class StateSpace:
                 for rest in self._paths(row, link, [other for other in links if other != link]):
                     yield first * self.links[link - self.states] * rest
 
-    def _rational(self, row: int, column: int) -> Path | None:
+    def _rational(self, row: int, column: int) -> Zpk | None:
         part = self._between([row], [column], self.states)
         a, b, c = self._block(part), self.matrix[part, column], self.matrix[row, part]
         poles, direct = _eigenvalues(a), self.matrix[row, column]
@@ -132,7 +132,7 @@ class StateSpace:
             a, b, c = _product(a[others], basis), b[others], _product(c, a, basis)
         zeros = _eigenvalues(a - np.outer(b, c) / direct)
         gain = direct * np.prod([-z for z in zeros if z]) / np.prod([-p for p in poles if p])
-        return Path(float(gain.real), zeros, held=False) * Path(1.0, (), poles, held=False)
+        return Zpk(float(gain.real), zeros, held=False) * Zpk(1.0, (), poles, held=False)
 
 
 def _spread(wired: Any, reached: Any) -> Any:

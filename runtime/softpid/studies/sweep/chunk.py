@@ -22,7 +22,7 @@ SLICE_SECONDS = 0.25
 FIRST_SLICE = 2**22  # lane-ticks, until the speed is known
 
 
-class Outcome(NamedTuple):
+class ChunkResult(NamedTuple):
     scores: Array  # [loop, score, run]
     status: NDArray[np.int8]
 
@@ -39,9 +39,11 @@ class Crew:
     stop: Event = field(default_factory=Event)
 
 
-def run_chunk(plan: Plan, values: Values, crew: Crew) -> Outcome:
+def run_chunk(plan: Plan, values: Values, crew: Crew) -> ChunkResult:
     count = len(next(iter(values.values())))
-    outcome = Outcome(np.empty((len(plan.config.loop), len(SCORES), count)), np.empty(count, "i1"))
+    outcome = ChunkResult(
+        np.empty((len(plan.config.loop), len(SCORES), count)), np.empty(count, "i1")
+    )
     batches = list(plan.alike(values))
     while batches:
         runs = batches.pop()
@@ -83,7 +85,7 @@ class _Batch:
                 varied[f"event.{index}.at"] = np.where(at > duration, NEVER, at + 0 * self.last)
         self.machine = Machine(config, record=(), varied=varied, endless=True)
 
-    def run(self) -> Outcome:
+    def run(self) -> ChunkResult:
         with np.errstate(all="ignore"):
             scores, lost, readings = self._run_to_end()
             judged = self
@@ -96,7 +98,7 @@ class _Batch:
                     status[np.flatnonzero(lanes)[judged._acts_wrongly(loop, lanes)]] = UNSTABLE
         lost |= ~np.isfinite(scores).all(axis=(0, 1))
         scores[..., lost], status[lost] = np.nan, DIVERGED
-        return Outcome(scores, status)
+        return ChunkResult(scores, status)
 
     def _advance(self, count: int, lanes: Mask | None = None) -> None:
         """In slices of a fraction of a second, so that Ctrl-C is heard."""

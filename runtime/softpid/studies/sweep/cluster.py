@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from softpid.config.model import Config
 from softpid.config.text import read_text
 from softpid.errors import InputError
-from softpid.studies.sweep.chunk import Crew, Outcome
+from softpid.studies.sweep.chunk import ChunkResult, Crew
 from softpid.studies.sweep.plan import Plan, Values
 from softpid.studies.sweep.workers import timed
 
@@ -39,7 +39,7 @@ class Parcel(NamedTuple):
         return cls(version("softpid"), document, files, config.source, plan.structural)
 
 
-def run_parcel(parcel: Parcel, values: Values) -> tuple[Outcome, float]:
+def run_parcel(parcel: Parcel, values: Values) -> tuple[ChunkResult, float]:
     if parcel.version != version("softpid"):
         raise InputError(
             f"a worker has softpid {version('softpid')}; install {parcel.version} on every worker"
@@ -87,7 +87,7 @@ class Cluster:
         except Exception as error:
             raise self._failure(error) from None
 
-    def result(self, future: Any) -> tuple[Outcome, float]:
+    def result(self, future: Any) -> tuple[ChunkResult, float]:
         try:
             return future.result()  # type: ignore[no-any-return]
         except InputError:

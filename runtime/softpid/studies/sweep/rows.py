@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from softpid.errors import InputError
-from softpid.studies.sweep.chunk import Outcome
+from softpid.studies.sweep.chunk import ChunkResult
 from softpid.studies.sweep.plan import Values
 from softpid.studies.sweep.settling import STATUSES
 
@@ -24,7 +24,7 @@ class RowFile:
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise InputError(f"{path}: cannot write it; name a file in a folder that you may write")
 
-    def append(self, first: int, values: Values, outcome: Outcome) -> None:
+    def append(self, first: int, values: Values, outcome: ChunkResult) -> None:
         count = len(outcome.status)
         numbers = [*values.values(), *outcome.scores.reshape(-1, count)]
         columns = [map(repr, column.tolist()) for column in numbers]

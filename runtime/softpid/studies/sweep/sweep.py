@@ -14,7 +14,7 @@ from softpid.engine.machine import spelled
 from softpid.engine.scores import SCORES
 from softpid.errors import InputError, nearest
 from softpid.studies.sweep import workers
-from softpid.studies.sweep.chunk import Outcome
+from softpid.studies.sweep.chunk import ChunkResult
 from softpid.studies.sweep.plan import effort, last_ticks, prepare
 from softpid.studies.sweep.rows import RowFile
 from softpid.studies.sweep.settling import DIVERGED, SATURATED, STATUSES, UNSTABLE
@@ -43,7 +43,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
         self._objective = np.empty(space.runs, np.float32)  # for the plot
         self._status = np.empty(space.runs, np.int8)
 
-    def _add(self, values: Mapping[str, Any], outcome: Outcome) -> None:
+    def _add(self, values: Mapping[str, Any], outcome: ChunkResult) -> None:
         scores, status = outcome
         runs = slice(self.runs, self.runs + len(status))
         counted = [loop in self.loops for loop in self.config.loop]

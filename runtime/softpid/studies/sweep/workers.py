@@ -8,7 +8,7 @@ from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
-from softpid.studies.sweep.chunk import Crew, Outcome, run_chunk
+from softpid.studies.sweep.chunk import ChunkResult, Crew, run_chunk
 from softpid.studies.sweep.plan import Plan, Values
 from softpid.studies.sweep.space import Space
 
@@ -24,13 +24,13 @@ class Workers(Protocol):
     def submit(self, values: Values) -> Any:
         """Start a chunk, and return its future."""
 
-    def result(self, future: Any) -> tuple[Outcome, float]:
+    def result(self, future: Any) -> tuple[ChunkResult, float]:
         """Wait for a chunk's outcome, and the seconds that it took."""
 
     def close(self) -> None: ...
 
 
-def timed(plan: Plan, values: Values, crew: Crew) -> tuple[Outcome, float]:
+def timed(plan: Plan, values: Values, crew: Crew) -> tuple[ChunkResult, float]:
     start = time.perf_counter()
     return run_chunk(plan, values, crew), time.perf_counter() - start
 
@@ -54,7 +54,7 @@ class Threads:
     def submit(self, values: Values) -> Any:
         return self.pool.submit(timed, self.plan, values, self.crew)
 
-    def result(self, future: Any) -> tuple[Outcome, float]:
+    def result(self, future: Any) -> tuple[ChunkResult, float]:
         while True:  # Windows delivers Ctrl-C only between waits
             try:
                 return future.result(0.2)  # type: ignore[no-any-return]
@@ -72,7 +72,7 @@ def is_short(space: Space, effort: float) -> bool:
 
 def outcomes(
     workers: Workers, space: Space, effort: float, chunk: int | None
-) -> Generator[tuple[Values, Outcome], None, None]:
+) -> Generator[tuple[Values, ChunkResult], None, None]:
     """Each chunk's values and outcome. Without `chunk`, sizes follow the measured speed."""
     pending: deque[tuple[Values, Any]] = deque()
     size = FIRST_EFFORT / max(effort, 1)

@@ -22,7 +22,7 @@ ALIASES = 3  # on each side, for the later passes of a recycle
 
 
 @dataclass(frozen=True)
-class Path:
+class Zpk:
     """gain · Π f(zero) / Π f(pole) · exp(-delay·s), where f(r) = 1 - s/r, and f(0) = s.
 
     A `held` path passes the output's hold, so a sample taken on the tick does not see it yet.
@@ -43,7 +43,7 @@ class Path:
                 value = value / (1 - s / pole if pole else s)
         return value
 
-    def __mul__(self, other: "Path") -> "Path":
+    def __mul__(self, other: "Zpk") -> "Zpk":
         zeros, poles = [], [*self.poles, *other.poles]
         for zero in (*self.zeros, *other.zeros):
             twin = next((p for p in poles if abs(p - zero) <= 1e-7 * abs(zero)), None)
@@ -52,10 +52,10 @@ class Path:
             else:
                 poles.remove(twin)
         delay, held = self.delay + other.delay, self.held or other.held
-        return Path(self.gain * other.gain, tuple(zeros), tuple(poles), delay, held)
+        return Zpk(self.gain * other.gain, tuple(zeros), tuple(poles), delay, held)
 
-    def inverse(self) -> "Path":
-        return Path(1 / self.gain, self.poles, self.zeros, -self.delay, self.held)
+    def inverse(self) -> "Zpk":
+        return Zpk(1 / self.gain, self.poles, self.zeros, -self.delay, self.held)
 
     @property
     def integrators(self) -> int:
@@ -136,11 +136,11 @@ def _times(coefficient: float, digits: int) -> str:
 
 
 @dataclass(frozen=True)
-class Transfer:
+class ZpkSum:
     """A sum of paths. With a recycle through dead time there are endlessly many: `paths` are
     then those of the first pass, and `whole` gives the response of all."""
 
-    paths: tuple[Path, ...] = ()
+    paths: tuple[Zpk, ...] = ()
     whole: Response | None = field(default=None, compare=False)
 
     def __bool__(self) -> bool:
@@ -164,17 +164,17 @@ class Transfer:
     def _first_pass(self, s: Complex) -> Complex:
         return sum((path(s) for path in self.paths), np.zeros_like(s))
 
-    def __add__(self, other: "Transfer") -> "Transfer":
+    def __add__(self, other: "ZpkSum") -> "ZpkSum":
         whole = (lambda s: self(s) + other(s)) if self.whole or other.whole else None
-        return Transfer(self.paths + other.paths, whole)
+        return ZpkSum(self.paths + other.paths, whole)
 
-    def times(self, factor: Path) -> "Transfer":
+    def times(self, factor: Zpk) -> "ZpkSum":
         whole = self.whole
         paths = tuple(path * factor for path in self.paths)
-        return Transfer(paths, (lambda s: whole(s) * factor(s)) if whole else None)
+        return ZpkSum(paths, (lambda s: whole(s) * factor(s)) if whole else None)
 
     @property
-    def single(self) -> Path | None:
+    def single(self) -> Zpk | None:
         """The one path, if that is all there is."""
         return self.paths[0] if len(self.paths) == 1 and not self.whole else None
 
@@ -207,7 +207,7 @@ class Transfer:
 
 def read(
     text: str, option: str = "--tf", constants: Mapping[str, float] | None = None, unit: float = 1.0
-) -> Transfer:
+) -> ZpkSum:
     """A transfer function from its text, in which time is counted in `unit` seconds."""
 
     def roots(factors: Iterable[Polynomial]) -> Roots:
@@ -219,8 +219,8 @@ def read(
         raise InputError(f"{option}: {error}") from None
     if not branches:
         raise InputError(f"{option}: the transfer function is zero; give it a gain")
-    paths = [Path(b.gain, roots(b.zeros), roots(b.poles), b.delay * unit) for b in branches]
-    plant = Transfer(tuple(path * Path(unit**-path.integrators) for path in paths))
+    paths = [Zpk(b.gain, roots(b.zeros), roots(b.poles), b.delay * unit) for b in branches]
+    plant = ZpkSum(tuple(path * Zpk(unit**-path.integrators) for path in paths))
     sizes = [*map(abs, plant.corners), *(abs(path.gain) for path in plant.paths)]
     if not all(1e-15 <= size <= 1e15 for size in sizes):
         raise InputError(
