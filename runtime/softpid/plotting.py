@@ -4,15 +4,18 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from softpid.config.text import replacing
 from softpid.errors import InputError
+from softpid.graph.arrays import Array
+from softpid.thinning import extreme_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from matplotlib.typing import RcKeyType
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
@@ -26,7 +29,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
 )
 FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
-_STYLE: dict[Any, Any] = {
+_STYLE: dict["RcKeyType", object] = {
     "axes.grid": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -72,13 +75,14 @@ def time_unit(span: float) -> tuple[str, float]:
     return ("h", 3600.0) if span > 6 * 3600 else ("min", 60.0) if span > 600 else ("s", 1.0)
 
 
-def thinned(x: Any, y: Any, points: int = 4000) -> tuple[Any, Any]:
-    """A long line cut down to its peaks and troughs, which draws the same."""
+def thinned(x: Array, y: Array, points: int = 4000) -> tuple[Array, Array]:
+    """A long line cut down to its peaks, troughs and gaps, which draws the same."""
     size = len(y) // points
     if size < 4:
         return x, y
-    blocks = np.nan_to_num(y[: size * points]).reshape(points, size)
-    starts = np.arange(points) * size
-    ends = np.arange(size * points - 1, len(y))
-    keep = np.unique(np.r_[0, starts + blocks.argmin(1), starts + blocks.argmax(1), ends])
+    starts = np.arange(0, len(y), size)
+    keep = np.append(extreme_rows(y, starts), [0, len(y) - 1])
+    if (missing := np.isnan(y)).any():
+        keep = np.append(keep, extreme_rows(missing.astype(float), starts))
+    keep = np.unique(keep)
     return x[keep], y[keep]

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from softpid.errors import InputError, nearest
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices
 from softpid.history import schema
+from softpid.thinning import extreme_rows
 
 MAX_VALUES = 2**27
 
@@ -23,7 +23,7 @@ class Trends(NamedTuple):
     """Rows in order of time. A signal that a run did not have is NaN there."""
 
     time: Array  # on the wall clock, in seconds since 1970
-    run: NDArray[np.int64]  # it changes at each restart
+    run: Indices  # it changes at each restart
     run_time: Array  # seconds since the run's first tick, which --speed does not shorten
     values: dict[str, Array]
 
@@ -130,15 +130,10 @@ def _thinned(rows: Array, most: int) -> Array:
     if len(rows) <= max(most, 2):
         return rows
     edges = np.linspace(rows[0, 0], rows[-1, 0], max(most // 2, 1), endpoint=False)
-    kept = []
-    for part in np.split(rows, np.searchsorted(rows[:, 0], edges[1:])):
-        if len(part) > 2:
-            ends = (
-                np.nan_to_num(part, nan=np.inf).argmin(0),
-                np.nan_to_num(part, nan=-np.inf).argmax(0),
-            )
-            picks = np.sort(ends, 0)
-            picks[:, :3] = [[0], [len(part) - 1]]
-            part = np.take_along_axis(part, picks, 0)
-        kept.append(part)
-    return np.concatenate(kept)
+    starts = np.unique(np.searchsorted(rows[:, 0], edges))
+    ends = np.column_stack([starts, np.append(starts[1:], len(rows)) - 1])
+    thin = rows[ends]
+    is_long = np.diff(ends)[:, 0] > 1
+    for column, values in enumerate(rows.T[3:], 3):
+        thin[is_long, :, column] = values[extreme_rows(values, starts)[is_long]]
+    return thin[np.diff(ends, prepend=-1) > 0]  # a stretch of one row stays one

@@ -2,36 +2,40 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from softpid.graph.arrays import Indices, Mask
+from softpid.thinning import extremes
 
 BUDGET_BYTES = 2**26
 STRIDES = (1, 16, 256, 4096)
 MOST_ROWS, FEWEST_ROWS = 2**15, 32
 
-Ticks = NDArray[np.int64]
+Samples = NDArray[np.floating]  # a row for each tick and a column for each signal
 
 
 class Rows(NamedTuple):
     """Stretches of ticks: where each starts, its first values, and their extremes within it."""
 
-    ticks: Ticks
-    first: NDArray[Any]
-    low: NDArray[Any]
-    high: NDArray[Any]
+    ticks: Indices
+    first: Samples
+    low: Samples
+    high: Samples
 
     @classmethod
-    def of(cls, ticks: Ticks, values: NDArray[Any]) -> "Rows":
+    def of(cls, ticks: Indices, values: Samples) -> "Rows":
         return cls(ticks, values, values, values)
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
-        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+        ticks, *values = map(np.concatenate, zip(*parts, strict=True))
+        return cls(ticks, *values)
 
-    def cut(self, which: Any) -> "Rows":
-        return Rows(*(array[which] for array in self))
+    def cut(self, which: slice | Mask) -> "Rows":
+        return Rows(self.ticks[which], self.first[which], self.low[which], self.high[which])
 
     def merged(self, stride: int) -> "Rows":
         """One row for each `stride` ticks. Extremes pass over NaN, unless there is nothing else."""
@@ -41,10 +45,10 @@ class Rows(NamedTuple):
         starts = np.flatnonzero(np.diff(buckets, prepend=buckets[0] - 1))
         if len(starts) == len(buckets):
             return self
-        low, high = _reduced(np.fmin, self.low, starts), _reduced(np.fmax, self.high, starts)
+        low, high = extremes(np.fmin, self.low, starts), extremes(np.fmax, self.high, starts)
         return Rows(self.ticks[starts], self.first[starts], low, high)
 
-    def line(self, end: int) -> tuple[Ticks, NDArray[Any]]:
+    def line(self, end: int) -> tuple[Indices, Samples]:
         """Points to draw, at both ends of each row, so that no peak is lost by zooming out."""
         if np.array_equal(self.low, self.high, equal_nan=True):
             return self.ticks, self.low
@@ -53,12 +57,6 @@ class Rows(NamedTuple):
         ends = np.maximum(np.append(self.ticks[1:], end) - 1, self.ticks)
         values = np.stack(pairs, 1).reshape(-1, self.low.shape[1])
         return np.stack((self.ticks, ends), 1).ravel(), values
-
-
-def _reduced(extreme: np.ufunc, values: NDArray[Any], starts: NDArray[Any]) -> NDArray[Any]:
-    if values.shape[1] > 20 * len(starts):  # reduceat takes one column at a time
-        return np.stack([extreme.reduce(part) for part in np.split(values, starts[1:])])
-    return extreme.reduceat(values, starts)
 
 
 class _Ring:
@@ -117,7 +115,7 @@ class Trends:
         ring = self._from_finest(stride)[0]
         return ring.oldest + STRIDES[1] * ring.stride if ring.count > ring.capacity else 0
 
-    def add(self, ticks: Ticks, values: NDArray[Any]) -> None:
+    def add(self, ticks: Indices, values: Samples) -> None:
         """Take rows that are later than all before them."""
         if not len(ticks):
             return
