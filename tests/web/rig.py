@@ -153,7 +153,7 @@ class Bench:
     def tick(self, count=1):
         for _ in range(count):
             self.session.runtime.tick()
-        while self.hub.recorder.collect():
+        while self.hub.keeper.collect():
             pass
         self.hub.beat()
 

@@ -12,7 +12,7 @@ import softpid
 from softpid.history.reading import read_trends
 from softpid.history.record.recorder import recording
 from softpid.web import trend_keeper
-from softpid.web.trends import BUDGET_BYTES, Trends
+from softpid.web.trend_memory import BUDGET_BYTES, TrendMemory
 from support import event
 from web.rig import Bench, in_event_loop, oven
 
@@ -32,7 +32,7 @@ def test_rows_tell_each_tick_once_and_keep_its_extremes(seed, count, batch, stri
     ticks = np.cumsum(random.choice([1, 1, 1, 7], count)) - 1  # some are missed
     values = random.normal(size=(count, width)).astype(np.float32)
     values[random.random((count, width)) < 0.1] = np.nan
-    trends = Trends(width, budget=0)
+    trends = TrendMemory(width, budget=0)
     for start in range(0, count, batch):
         trends.add(ticks[start : start + batch], values[start : start + batch])
     rows = trends.between(0, ticks[-1] + 1, ALL, stride)
@@ -49,7 +49,7 @@ def test_rows_tell_each_tick_once_and_keep_its_extremes(seed, count, batch, stri
 def test_a_spike_of_one_tick_survives_zooming_out():
     values = np.full((100_000, 1), 3.0)
     values[12_345] = 9
-    trends = Trends(1)
+    trends = TrendMemory(1)
     trends.add(np.arange(100_000), values)
     ticks, line = trends.between(0, 100_000, ALL, 512).line(100_000)
     assert len(ticks) <= 400
@@ -59,7 +59,7 @@ def test_a_spike_of_one_tick_survives_zooming_out():
 
 @pytest.mark.parametrize("signals", [1, 4000, 40_000])
 def test_memory_is_bounded(signals):
-    assert Trends(signals).nbytes <= BUDGET_BYTES
+    assert TrendMemory(signals).nbytes <= BUDGET_BYTES
 
 
 @in_event_loop
@@ -133,7 +133,7 @@ async def test_the_history_file_has_the_detail_that_memory_has_let_go(tmp_path):
     await asyncio.to_thread(softpid.run, oven(), speed=200, run_for=0.5, history=path)
     stored = read_trends(path, ["TIC1.pv"])
     async with Bench(oven()) as bench:
-        bench.hub.recorder.trends = Trends(4, budget=0)
+        bench.hub.keeper.trends = TrendMemory(4, budget=0)
         bench.tick(400)
         _, coarse = await bench.get("/trend.csv?block=TIC1&to=99")
         bench.session.history, bench.hub.board.epoch = path, stored.time[0]
@@ -149,7 +149,7 @@ async def test_the_history_file_has_the_detail_that_memory_has_let_go(tmp_path):
 async def test_detail_that_is_yet_to_be_written_is_written_for_the_page(tmp_path):
     rarely = oven().with_values({"history.checkpoint_every": "1 h"})
     async with Bench(rarely) as bench, recording(tmp_path / "history.db", bench.session):
-        bench.hub.recorder.trends = Trends(4, budget=0)
+        bench.hub.keeper.trends = TrendMemory(4, budget=0)
         bench.tick(2)
         await bench.session.store_commands()
         bench.tick(398)

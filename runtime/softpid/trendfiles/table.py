@@ -44,7 +44,7 @@ class Signals:
     warnings: list[str]
 
 
-class Reader:
+class TableReader:
     """Making one finds the columns; `read` then goes through the file once."""
 
     def __init__(self, sheet: Sheet, wanted: Sequence[Column], options: Options) -> None:

@@ -22,7 +22,7 @@ from softpid.simulation.step_measures import noise_level
 from softpid.trendfiles import sources
 from softpid.trendfiles.from_history import read_history
 from softpid.trendfiles.read_options import Column, Options
-from softpid.trendfiles.table import Reader, Signals
+from softpid.trendfiles.table import Signals, TableReader
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +101,7 @@ def read_trend(source: Source, wanted: Sequence[Column], **keys: Any) -> Trend:
         if is_file:
             signals = _read_file(name, wanted, options)
         else:
-            signals = Reader(sources.from_columns(source), wanted, options).read()
+            signals = TableReader(sources.from_columns(source), wanted, options).read()
         time, values = _window(signals, options)
     except InputError as error:
         raise InputError(f"{name}: {str(error).removeprefix(name + ': ')}") from None
@@ -146,7 +146,7 @@ def _read_file(path: str, wanted: Sequence[Column], options: Options) -> Signals
                 problems.append(sheet)
                 continue
             try:
-                reader = Reader(sheet, wanted, options)
+                reader = TableReader(sheet, wanted, options)
             except InputError as error:
                 problems.insert(0, error)
             else:

@@ -13,7 +13,7 @@ import numpy as np
 from softpid.history.reading import read_trends
 from softpid.web.board import GRACE, Board
 from softpid.web.pens import Columns, with_qualities
-from softpid.web.trends import Rows
+from softpid.web.trend_memory import Rows
 
 STRETCH = 1800.0  # seconds on the wall clock: a read that nobody wants any more ends after one
 MOST_STRETCHES = 128

@@ -25,26 +25,26 @@ MESSAGE_GAP = 0.01  # seconds: at most 100 messages a second are read from each 
 NEEDS_TOKEN = "this needs the token; open the address that softpid printed when it started"
 
 
-class Message(BaseModel):
+class PageMessage(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
 
 
-class Hello(Message):
+class Hello(PageMessage):
     type: Literal["hello"]
     token: str | None = None
 
 
-class Next(Message):
+class Next(PageMessage):
     type: Literal["next"]
 
 
-class Window(Message):
+class Window(PageMessage):
     span: float = Field(gt=1e-6, le=1e12)
     end: float | None = Field(None, ge=-1e15, le=1e15)
     points: int = Field(500, ge=10, le=2000)
 
 
-class Watch(Message):
+class WatchMessage(PageMessage):
     """A block's faceplate or, without one, the overview."""
 
     type: Literal["watch"]
@@ -53,7 +53,7 @@ class Watch(Message):
     trend: Window | None = None
 
 
-class Write(Message):
+class WriteMessage(PageMessage):
     """A command to the block, or an injection at the path, that `target` names."""
 
     type: Literal["operate", "inject"]
@@ -62,17 +62,17 @@ class Write(Message):
     value: Any
 
 
-_MESSAGES: TypeAdapter[Hello | Next | Watch | Write] = TypeAdapter(
-    Annotated[Hello | Next | Watch | Write, Field(discriminator="type")]
+_MESSAGES: TypeAdapter[Hello | Next | WatchMessage | WriteMessage] = TypeAdapter(
+    Annotated[Hello | Next | WatchMessage | WriteMessage, Field(discriminator="type")]
 )
 
 
-class Connection:
+class BrowserSocket:
     def __init__(self, request: web.Request, hub: Hub, access: Access) -> None:
         self.request, self.hub, self.access = request, hub, access
         self.socket = web.WebSocketResponse(max_msg_size=LARGEST_MESSAGE, compress=False)
         self.may_write = False
-        self._watch = Watch(type="watch")
+        self._watch = WatchMessage(type="watch")
         self._catalog = ""
         self._has_layout = False
         self._feed: Feed | None = None
@@ -134,7 +134,7 @@ class Connection:
             self._feed.close()
         self._feed = None
 
-    async def _receive(self) -> Message | None:
+    async def _receive(self) -> PageMessage | None:
         """The next message, or None at the end."""
         received = await self.socket.receive()
         if received.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
@@ -154,12 +154,12 @@ class Connection:
         while message := await self._receive():
             if isinstance(message, Next):
                 self._wanted.set()
-            elif isinstance(message, Watch):
+            elif isinstance(message, WatchMessage):
                 self._has_layout &= message.block == self._watch.block and bool(message.trend)
                 self._watch = message
                 self._end_feed()
                 self._news.set()
-            elif isinstance(message, Write):
+            elif isinstance(message, WriteMessage):
                 # The next command, which may be `off`, must not wait for the disk.
                 answer = asyncio.create_task(self._answer(message.id, self._write(message)))
                 self._answers.add(answer)
@@ -171,7 +171,7 @@ class Connection:
         with contextlib.suppress(TimeoutError, ConnectionError):  # `_tell` drops such a page
             await self._send({"type": "reply", "id": number, **reply})
 
-    def _write(self, message: Write) -> dict[str, Any]:
+    def _write(self, message: WriteMessage) -> dict[str, Any]:
         if not self.may_write:
             return {"ok": False, "error": NEEDS_TOKEN}
         commands = self.hub.session.commands
@@ -193,7 +193,7 @@ class Connection:
     def _update(self) -> dict[str, Any]:
         hub, glance, name = self.hub, self.hub.glance, self._watch.block
         update = {"type": "update", "watch": self._watch.id, **glance.status}
-        if glance.frame is None or not (name is None or name in hub.recorder.pens):
+        if glance.frame is None or not (name is None or name in hub.keeper.pens):
             return update
         wiring, plate = hub.wiring(name), None if name is None else hub.faceplate(name)
         if not self._has_layout:
@@ -204,6 +204,6 @@ class Connection:
         if name is None or plate is None:
             return update | {"board": glance.packed}
         if self._watch.trend:
-            self._feed = self._feed or Feed(hub.recorder, name, **self._watch.trend.model_dump())
+            self._feed = self._feed or Feed(hub.keeper, name, **self._watch.trend.model_dump())
             update["trend"] = self._feed.news()
         return update | {"block": plate.values(glance.frame)}

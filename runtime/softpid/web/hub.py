@@ -11,8 +11,8 @@ from typing import Any
 from softpid.engine.building.systems import systems
 from softpid.live.session import Session
 from softpid.web.board import Board
-from softpid.web.trend_keeper import Recorder
-from softpid.web.views import Faceplate, Wiring
+from softpid.web.trend_keeper import TrendKeeper
+from softpid.web.views import Faceplate, LiveDiagram
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class Hub:
     def __init__(self, session: Session, clock: Callable[[], float] = time.monotonic) -> None:
         self.session = session
         self.board = Board(session, clock)
-        self.recorder = Recorder(self.board)
+        self.keeper = TrendKeeper(self.board)
         self.glance = self.board.look()
         self.listeners: set[Callable[[], None]] = set()
         self._systems = [tuple(system.blocks) for system in systems(session.config)]
@@ -40,12 +40,12 @@ class Hub:
     def _read_config(self) -> None:
         self.catalog = encoded({"type": "catalog", **self.board.catalog()})
         self.faceplate = lru_cache(64)(self._faceplate)
-        self._drawn = lru_cache(64)(partial(Wiring, self.session))
+        self._drawn = lru_cache(64)(partial(LiveDiagram, self.session))
 
     def _faceplate(self, name: str) -> Faceplate:
         return Faceplate(self.session, name, self._system_of[name])
 
-    def wiring(self, name: str | None) -> Wiring | None:
+    def wiring(self, name: str | None) -> LiveDiagram | None:
         """Around one block or, for None, of everything, if that fits on a page."""
         if name is not None:
             return self._drawn((self._system_of[name],))
@@ -66,10 +66,10 @@ class Hub:
         except Exception:  # with no more updates, every page marks itself disconnected
             log.exception("the operator's page has stopped; control goes on")
         finally:
-            self.recorder.archive.close()
+            self.keeper.archive.close()
 
     async def _collect(self) -> None:
         for _ in range(8):  # a scan that outruns this leaves gaps, but starves nobody
-            if not self.recorder.collect():
+            if not self.keeper.collect():
                 return
             await asyncio.sleep(0)

@@ -18,7 +18,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from softpid.errors import InputError, nearest
 from softpid.live.session import Service, Session
 from softpid.web.access import Access
-from softpid.web.browser_socket import NEEDS_TOKEN, Connection
+from softpid.web.browser_socket import NEEDS_TOKEN, BrowserSocket
 from softpid.web.hub import Hub
 from softpid.web.metrics import Snapshot
 from softpid.web.trend_keeper import TooLongError
@@ -73,7 +73,7 @@ def _files() -> dict[str, tuple[bytes, str]]:
 class Server:
     def __init__(self, hub: Hub, access: Access) -> None:
         self.hub, self.access = hub, access
-        self.connections: set[Connection] = set()
+        self.connections: set[BrowserSocket] = set()
         self._files = _files()
         self._formatting = asyncio.Lock()  # long texts are made one at a time, on another thread
 
@@ -139,7 +139,7 @@ class Server:
     async def _socket(self, request: web.Request) -> web.StreamResponse:
         if len(self.connections) >= MOST_PAGES:
             raise web.HTTPServiceUnavailable(text=f"{MOST_PAGES} pages are open; close one\n")
-        connection = Connection(request, self.hub, self.access)
+        connection = BrowserSocket(request, self.hub, self.access)
         self.connections.add(connection)
         try:
             return await connection.serve()
@@ -148,20 +148,20 @@ class Server:
 
     async def _csv(self, request: web.Request) -> web.Response:
         self._check_token(request)
-        recorder, name = self.hub.recorder, request.query.get("block", "")
-        if name not in recorder.pens:
-            raise web.HTTPNotFound(text=f"block: {nearest(name, recorder.pens)}\n")
+        keeper, name = self.hub.keeper, request.query.get("block", "")
+        if name not in keeper.pens:
+            raise web.HTTPNotFound(text=f"block: {nearest(name, keeper.pens)}\n")
         try:
-            start = recorder.tick_at(float(request.query.get("from", 0)))
-            end = recorder.tick_at(float(request.query.get("to", math.inf))) + 1
+            start = keeper.tick_at(float(request.query.get("from", 0)))
+            end = keeper.tick_at(float(request.query.get("to", math.inf))) + 1
         except ValueError:
             raise web.HTTPBadRequest(text="from and to are numbers of seconds\n") from None
         try:
-            rows = recorder.rows(name, start, end, 1, await recorder.older(name, start, end, 1))
+            rows = keeper.rows(name, start, end, 1, await keeper.older(name, start, end, 1))
         except TooLongError as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
         async with self._formatting:
-            text = await asyncio.to_thread(recorder.as_csv, name, rows)
+            text = await asyncio.to_thread(keeper.as_csv, name, rows)
         return web.Response(text=text, content_type="text/csv")
 
     async def _healthz(self, request: web.Request) -> web.Response:

@@ -14,7 +14,7 @@ from softpid.errors import InputError
 from softpid.web.archive import Archive
 from softpid.web.board import Board
 from softpid.web.pens import Columns, listed
-from softpid.web.trends import Rows, Trends
+from softpid.web.trend_memory import Rows, TrendMemory
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ class TooLongError(InputError):
     pass
 
 
-class Recorder:
+class TrendKeeper:
     def __init__(self, board: Board) -> None:
         self.board, self.session = board, board.session
         config = self.session.config
@@ -37,7 +37,7 @@ class Recorder:
             self._slices[name] = slice(len(signals), len(signals) + len(drawn))
             signals += drawn.values()
         self._columns = Columns(config, self.session.runtime.columns, signals)
-        self.trends, self.archive = Trends(len(signals)), Archive(board)
+        self.trends, self.archive = TrendMemory(len(signals)), Archive(board)
         self._cursor = 0
         self.next_tick = 0
 
@@ -109,14 +109,14 @@ class Feed:
     """
 
     def __init__(
-        self, recorder: Recorder, name: str, span: float, end: float | None, points: int
+        self, keeper: TrendKeeper, name: str, span: float, end: float | None, points: int
     ) -> None:
-        self.recorder, self.name, self.span, self.end = recorder, name, span, end
-        ticks = span / recorder.session.config.tick
+        self.keeper, self.name, self.span, self.end = keeper, name, span, end
+        ticks = span / keeper.session.config.tick
         self.stride = 1 << min(max(math.ceil(math.log2(ticks / points)), 0), 50)
         self._sent: int | None = None  # the first tick that the browser lacks
         # The file may be slow, and the live values must not wait for it.
-        older = recorder.older(name, *self._window(), self.stride)
+        older = keeper.older(name, *self._window(), self.stride)
         self._reading: asyncio.Task[Rows | None] | None = asyncio.create_task(older)
 
     def close(self) -> None:
@@ -124,9 +124,9 @@ class Feed:
             self._reading.cancel()
 
     def _window(self) -> tuple[int, int]:
-        recorder, stride = self.recorder, self.stride
-        end = recorder.next_tick if self.end is None else recorder.tick_at(self.end) + 1 + stride
-        return (end - recorder.tick_at(self.span) - 2 * stride - 1) // stride * stride, end
+        keeper, stride = self.keeper, self.stride
+        end = keeper.next_tick if self.end is None else keeper.tick_at(self.end) + 1 + stride
+        return (end - keeper.tick_at(self.span) - 2 * stride - 1) // stride * stride, end
 
     def news(self) -> dict[str, Any] | None:
         """Points that replace whatever the browser has from `since` on."""
@@ -143,9 +143,9 @@ class Feed:
         if self._sent is not None:
             start = max(start, self._sent // self.stride * self.stride)
         self._sent = end
-        rows = self.recorder.rows(self.name, start, end, self.stride, older)
-        ticks, values = rows.line(min(end, self.recorder.next_tick))
-        tick = self.recorder.session.config.tick
+        rows = self.keeper.rows(self.name, start, end, self.stride, older)
+        ticks, values = rows.line(min(end, self.keeper.next_tick))
+        tick = self.keeper.session.config.tick
         return {
             "since": (start - 0.5) * tick,
             "t": (ticks * tick).tolist(),

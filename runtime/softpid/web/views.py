@@ -13,7 +13,7 @@ from softpid.web.pens import Columns, full_name, listed
 MOST_DISTURBANCES = 100
 
 
-class Wiring:
+class LiveDiagram:
     """A drawing, and the live values of the signals on it."""
 
     def __init__(self, session: Session, systems: Sequence[Sequence[str]]) -> None:

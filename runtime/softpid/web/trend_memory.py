@@ -93,7 +93,7 @@ class _Ring:
         return Rows(self.ticks[places], *(values if self.stride > 1 else [values[0]] * 3))
 
 
-class Trends:
+class TrendMemory:
     """The past of `width` signals."""
 
     def __init__(self, width: int, budget: int = BUDGET_BYTES) -> None:
