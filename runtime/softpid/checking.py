@@ -8,7 +8,7 @@ from softpid.config.model import SECTIONS, Config
 from softpid.config.risks import risks, safe_values
 from softpid.engine.building.evaluate import uncompiled
 from softpid.engine.machine import Machine
-from softpid.io.payloads import payload_for
+from softpid.io.mqtt.payloads import payload_for
 
 
 def check(config: Config) -> dict[str, Any]:

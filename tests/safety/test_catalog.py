@@ -12,7 +12,7 @@ from softpid.blocks.block import Block
 from softpid.blocks.ports import Role
 from softpid.graph.terms import Keep
 from softpid.history.legend import Memory
-from softpid.io.payloads import payload_for
+from softpid.io.mqtt.payloads import payload_for
 from support import config
 
 pytestmark = pytest.mark.usefixtures("quickly")

@@ -19,8 +19,8 @@ import softpid
 from safety import quick
 from safety.networks import LIMIT, Network
 from softpid.checking import safety
-from softpid.io.outputs import Outputs
-from softpid.io.payloads import payload_for
+from softpid.io.mqtt.payloads import payload_for
+from softpid.io.outputs import OutputSchedule
 from support.recorded import NOON, Run
 
 COUNT = int(os.environ.get("NETWORKS", "120"))
@@ -226,7 +226,7 @@ class Trial:
     def stop(self):
         self.run.halt()
         told = {name: output["on_stop"] for name, output in self.report["outputs"].items()}
-        sent = dict(Outputs(self.run.session.safe).last_words())
+        sent = dict(OutputSchedule(self.run.session.safe).last_words())
         assert sent == {name: payload for name, payload in told.items() if payload is not None}
         self.run.recorder.finish()
         self.run.recorder.writer.flush()

@@ -5,8 +5,8 @@ import logging
 import pytest
 
 import softpid
-from softpid.io.outputs import Outputs
-from softpid.live.watch import Watch
+from softpid.io.outputs import OutputSchedule
+from softpid.live.lookout import Lookout
 from support import CONFIGS, config, event, transfer
 
 pytestmark = pytest.mark.usefixtures("quickly")
@@ -140,7 +140,7 @@ def test_a_stop_value_that_changes_is_announced_again(start, caplog):
     run.tick(3, probe=95)
     assert list(run.session.safe.values(0)) == [24]
     run.runtime.machine.apply(run.runtime.machine.writes("g", "gain", 3))
-    assert dict(Outputs(run.session.safe).last_words()) == {"heat": "36"}
+    assert dict(OutputSchedule(run.session.safe).last_words()) == {"heat": "36"}
     said = [r.message for r in caplog.records if r.message.startswith("output.heat: a stop sends")]
     assert [line.split()[-1] for line in said] == ["0", "24", "36"]
 
@@ -148,17 +148,17 @@ def test_a_stop_value_that_changes_is_announced_again(start, caplog):
 def test_a_trip_is_not_undone_by_another_output_on_its_topic(start):
     by_hand = {"loop.B.mode": "manual", "loop.B.manual": 70}
     run = start(heater(by_hand | {"output.twin": {"from": "B.out", "topic": "heat"}}))
-    outputs = Outputs(run.session.safe)
+    outputs = OutputSchedule(run.session.safe)
     run.tick(probe=95, other=40)
     assert [payload for now in (0, 9, 18) for _, payload in outputs.due(now)] == ["0"] * 3
 
 
 def test_the_log_says_why_a_loop_is_held_or_tripped(start, caplog):
     run = start(heater({"loop.A.trip_on": "other", "input.other.stale_after": 2.5}))
-    watch = Watch(run.runtime)
+    lookout = Lookout(run.runtime)
     for count, readings in ((1, {"other": 0}), (4, {}), (1, {"other": 1})):
         run.tick(count, probe=50, **readings)
-        watch.look()
+        lookout.look()
     assert "A is held at its safe output at t = 3 s" in caplog.text
     assert "A: alarm trip at t = 5 s, by other" in caplog.text
 

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from softpid.io.payloads import payload_for
+from softpid.io.mqtt.payloads import payload_for
 from softpid.live.safe import SafeState
 
 Message = tuple[str, str]  # an output's name, and the payload
 CHECK_EVERY = 0.05  # between scans, this often
 
 
-class Outputs:
+class OutputSchedule:
     def __init__(self, safe: SafeState) -> None:
         self.safe = safe
         self._time_scale = 1 / max(safe.runtime.speed, 1.0)

@@ -12,7 +12,7 @@ from softpid.blocks.ports import GOOD
 from softpid.config.risks import Safe, channel, risks, safe_values
 from softpid.engine.machine import Machine, Write, status_of
 from softpid.graph.arrays import Array
-from softpid.io.payloads import payload_for
+from softpid.io.mqtt.payloads import payload_for
 from softpid.live.operator import outage
 from softpid.live.operator.commands import Commands
 from softpid.live.scan import clock

@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from softpid.errors import InputError
+from softpid.live.lookout import Lookout
 from softpid.live.os_signals import Handler, KeptHangup, handled, handler_of
 from softpid.live.safe import halting
 from softpid.live.scan import clock, pacer
 from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service, Session, pause
 from softpid.live.systemd import Notifier
-from softpid.live.watch import Watch
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ async def _run(
     prepare_thread: Callable[[], None] | None,
     stop: threading.Event,
 ) -> dict[str, Any]:
-    session, watch, systemd = Session(runtime), Watch(runtime), Notifier()
+    session, lookout, systemd = Session(runtime), Lookout(runtime), Notifier()
     async with contextlib.AsyncExitStack() as stack:
         suspension = stack.enter_context(_obeying_signals(session, systemd.is_watched))
         for service in services:
@@ -72,7 +72,7 @@ async def _run(
                     await _suspend(session, suspension)
                 now = clock.now_ns()
                 is_over = not runtime.running or runtime.is_over(now)
-                watch.look(last=is_over)
+                lookout.look(last=is_over)
                 if runtime.latest() and not session.safe.is_stuck(now):
                     systemd.alive()
         finally:

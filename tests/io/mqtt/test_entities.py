@@ -6,8 +6,8 @@ import jinja2
 import pytest
 
 from softpid.io.mqtt.discovery import Discovery
+from softpid.io.mqtt.payloads import to_json
 from softpid.io.mqtt.publishing import published_blocks
-from softpid.io.payloads import to_json
 from support import config
 
 JINJA = jinja2.Environment(undefined=jinja2.StrictUndefined)

@@ -9,9 +9,9 @@ import math
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from softpid.io.mqtt.client.connection import Connection
+from softpid.io.mqtt.client.connection import BrokerConnection
+from softpid.io.mqtt.payloads import payload_for
 from softpid.io.outputs import Message
-from softpid.io.payloads import payload_for
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
 
@@ -33,12 +33,14 @@ class Delivery:
         self._unconfirmed: set[str] = set()
         self._lines = Throttle(10.0, 20)
 
-    def start_over(self, connection: Connection) -> None:
+    def start_over(self, connection: BrokerConnection) -> None:
         self._waiting.clear()
         if not connection.speaks_5:
             self.refused.clear()
 
-    def send(self, connection: Connection, messages: Iterable[Message], *, lasting: bool) -> None:
+    def send(
+        self, connection: BrokerConnection, messages: Iterable[Message], *, lasting: bool
+    ) -> None:
         """`lasting` is for stop values: a device that returns should get them, however late."""
         for name, payload in messages:
             output = self.session.config.output[name]
@@ -54,7 +56,7 @@ class Delivery:
             if is_held_up and payload == payload_for(output, safe):
                 connection.send(output.topic, payload)
 
-    async def make_safe(self, connection: Connection, messages: list[Message]) -> list[str]:
+    async def make_safe(self, connection: BrokerConnection, messages: list[Message]) -> list[str]:
         """Send stop values, and wait until the broker has them. Returns the outputs it refused."""
         self._unconfirmed = {name for name, _ in messages}
         self.send(connection, messages, lasting=True)
@@ -64,7 +66,7 @@ class Delivery:
             await connection.round_trip()
         return [name for name, _ in messages if name in self.refused]
 
-    def _pass_on(self, connection: Connection) -> None:
+    def _pass_on(self, connection: BrokerConnection) -> None:
         while self._waiting and connection.has_room:
             name = next(iter(self._waiting))
             payload, lasting = self._waiting.pop(name)
@@ -74,7 +76,7 @@ class Delivery:
             connection.send_checked(output.topic, payload, life, answered)
 
     def _on_answer(
-        self, connection: Connection, name: str, lasting: bool, refusal: str | None
+        self, connection: BrokerConnection, name: str, lasting: bool, refusal: str | None
     ) -> None:
         if lasting:
             self._unconfirmed.discard(name)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from softpid.config.devices import Mqtt
 from softpid.config.model import Config
 from softpid.io.mqtt.entities import Entities, Entity
-from softpid.io.payloads import Unreadable, document_of, find, to_json
+from softpid.io.mqtt.payloads import Unreadable, document_of, find, to_json
 
 
-class Message(NamedTuple):
+class Announcement(NamedTuple):
     payload: str
     retain: bool
 
@@ -34,7 +34,7 @@ class Discovery:
         self.listens = "discovery" in settings.model_fields_set
         self._known: set[tuple[str, str]] = set()  # each key and platform that was ever announced
 
-    def announce(self, config: Config) -> Iterator[Message]:
+    def announce(self, config: Config) -> Iterator[Announcement]:
         if not self.settings.discovery:
             return
         present = self._components(config)
@@ -45,18 +45,18 @@ class Discovery:
         gone = {key: {"platform": platform} for key, platform in sorted(self._known - now)}
         if gone:
             staying = {key: entity for key, entity in present.items() if key not in gone}
-            yield Message(self._payload(gone | staying), retain=False)
+            yield Announcement(self._payload(gone | staying), retain=False)
         replaced = {key: present[key] for key in gone if key in present}
-        yield Message(self._payload(replaced | present), retain=True)
+        yield Announcement(self._payload(replaced | present), retain=True)
 
-    def answer_retained(self, config: Config, payload: bytes) -> Iterator[Message]:
+    def answer_retained(self, config: Config, payload: bytes) -> Iterator[Announcement]:
         try:
             components = find(document_of(payload.decode(errors="replace")), "components")
             before = {(key, str(find(e, "platform"))) for key, e in components.items()}
         except (Unreadable, AttributeError):
             return
         if not self.settings.discovery:
-            yield Message("", retain=True)
+            yield Announcement("", retain=True)
         elif not before <= self._known:
             self._known |= before
             yield from self.announce(config)

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from functools import partial
 
 from softpid.blocks.keys import show_duration
+from softpid.io.inputs import Subscriber
 from softpid.io.mqtt.publishing import Publisher
 from softpid.io.mqtt.remote import Remote
 from softpid.io.mqtt.replies import Replies
 from softpid.io.mqtt.twins import Twins
-from softpid.io.readings import Reader
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
 
@@ -24,7 +24,7 @@ Handler = Callable[[bytes, bool, float], None]
 class Inbox:
     def __init__(self, session: Session, publisher: Publisher, twins: Twins) -> None:
         self.session, self.publisher, self.twins = session, publisher, twins
-        self.readers = [Reader(session.runtime, name) for name in session.config.input]
+        self.readers = [Subscriber(session.runtime, name) for name in session.config.input]
         self.remote, self.replies = Remote(session.commands), Replies(session)
         self._routes: dict[str, list[Handler]] = defaultdict(list)
         self._errors = Throttle(60.0, 3)

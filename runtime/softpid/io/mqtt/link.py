@@ -11,17 +11,17 @@ from functools import partial
 import aiomqtt
 
 from softpid.config.devices import Address, Mqtt, Poll
+from softpid.io.inputs import Subscriber
 from softpid.io.mqtt.client import broker
-from softpid.io.mqtt.client.connection import Connection
+from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.client.dialer import Dialer
 from softpid.io.mqtt.client.login import login, reason
 from softpid.io.mqtt.delivery import Delivery
-from softpid.io.mqtt.discovery import Discovery, Message
+from softpid.io.mqtt.discovery import Announcement, Discovery
 from softpid.io.mqtt.inbox import Inbox
 from softpid.io.mqtt.publishing import Publisher
 from softpid.io.mqtt.twins import Twins
-from softpid.io.outputs import CHECK_EVERY, Outputs
-from softpid.io.readings import Reader
+from softpid.io.outputs import CHECK_EVERY, OutputSchedule
 from softpid.live.operator.edits import listed
 from softpid.live.scan import clock
 from softpid.live.session import Service, Session, pause
@@ -47,20 +47,22 @@ def service(address: Address) -> Service:
                         "port %d is taken, so the broker takes %d", address.port, found.port
                     )
                 await stack.enter_async_context(broker.embedded_broker(found.port))
-            await stack.enter_async_context(Link(session, found).running())
+            await stack.enter_async_context(BrokerLink(session, found).running())
             yield
 
     return linked
 
 
-class Link:
+class BrokerLink:
     def __init__(self, session: Session, address: Address) -> None:
         self.session, self.address = session, address
-        self.connection: Connection | None = None  # while this run drives the devices through it
+        self.connection: BrokerConnection | None = (
+            None  # while this run drives the devices through it
+        )
         self.login = login(self.settings, address, session.config.folder)
         self.dialer = Dialer(is_old=address.embedded)
         self.twins = Twins(session.config.name, everything=list(session.config.blocks))
-        self.outputs = Outputs(session.safe)
+        self.outputs = OutputSchedule(session.safe)
         self.delivery = Delivery(session, self._show_refusals)
         self.publisher = Publisher(session, self.twins, lambda: sorted(self.delivery.refused))
         self.status_topic = f"{self.publisher.root}/status"
@@ -155,7 +157,7 @@ class Link:
         # The death of a run that holds back is no reason to say `offline`.
         has_will = not twins.is_behind
         new = partial(
-            Connection,
+            BrokerConnection,
             self.address,
             self.inbox.receive,
             # One id for all connections of this run: a new one makes the broker drop the old, with
@@ -180,11 +182,11 @@ class Link:
         finally:
             connection.abandon()
 
-    async def _listen(self, connection: Connection, topics: list[str]) -> None:
+    async def _listen(self, connection: BrokerConnection, topics: list[str]) -> None:
         for topic in await connection.listen(topics):
             log.warning("%s does not let this user subscribe to %s", self.address, topic)
 
-    async def _stand_by(self, connection: Connection, has_will: bool) -> None:
+    async def _stand_by(self, connection: BrokerConnection, has_will: bool) -> None:
         """Until this run leads, or its will no longer fits, or it may close without a word."""
         twins = self.twins
         twins.on_connect()
@@ -209,7 +211,7 @@ class Link:
             )
             await connection.until(is_settled, CHECK_EVERY)
 
-    async def _drive(self, connection: Connection) -> None:
+    async def _drive(self, connection: BrokerConnection) -> None:
         """Until the run closes or gives way to an older one, or the connection is lost."""
         session, tasks = self.session, []
         self.outputs.start_over()
@@ -241,7 +243,7 @@ class Link:
             for task in tasks:
                 task.cancel()
 
-    async def _say_farewell(self, connection: Connection) -> None:
+    async def _say_farewell(self, connection: BrokerConnection) -> None:
         self.delivery.start_over(connection)
         messages = list(self.outputs.last_words())
         self._refused_at_stop = await self.delivery.make_safe(connection, messages)
@@ -263,7 +265,7 @@ class Link:
             self._send_outputs()
             await asyncio.sleep(CHECK_EVERY)
 
-    async def _keep_status(self, connection: Connection) -> None:
+    async def _keep_status(self, connection: BrokerConnection) -> None:
         """The last states of a scan that hangs must not pass for the present ones."""
         was_stuck = False
         while True:
@@ -276,7 +278,7 @@ class Link:
     def _is_stuck(self) -> bool:
         return self.session.safe.is_stuck(clock.now_ns())
 
-    async def _keep_polling(self, connection: Connection, reader: Reader) -> None:
+    async def _keep_polling(self, connection: BrokerConnection, reader: Subscriber) -> None:
         poll: Poll | None
         while poll := reader.keys.poll:
             if not connection.congested:
@@ -332,7 +334,7 @@ class Link:
     def _announce(self) -> None:
         self._send_discovery(self.discovery.announce(self.session.config))
 
-    def _send_discovery(self, messages: Iterable[Message]) -> None:
+    def _send_discovery(self, messages: Iterable[Announcement]) -> None:
         if self.connection:
             for payload, retain in messages:
                 self.connection.send(self.discovery.topic, payload, retain=retain)

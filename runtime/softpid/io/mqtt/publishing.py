@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from softpid.config import paths
 from softpid.config.model import Config
 from softpid.errors import InputError, nearest
-from softpid.io.mqtt.client.connection import Connection
+from softpid.io.mqtt.client.connection import BrokerConnection
+from softpid.io.mqtt.payloads import to_json
 from softpid.io.mqtt.twins import Twins
-from softpid.io.payloads import to_json
 from softpid.live.operator.commands import Reply
 from softpid.live.operator.outage import departures
 from softpid.live.scan import clock
@@ -52,7 +52,7 @@ class Publisher:
         settings = self.session.config.mqtt
         return max(settings.publish_every if settings else 1.0, 0.001)
 
-    async def keep_publishing(self, connection: Connection) -> None:
+    async def keep_publishing(self, connection: BrokerConnection) -> None:
         while not self.session.runtime.latest():
             await asyncio.sleep(0.01)
         self.report(connection)
@@ -70,7 +70,7 @@ class Publisher:
             # Not for long, as a reload may shorten the period.
             await asyncio.sleep(min(last + period - clock.now(), 1.0))
 
-    def publish(self, connection: Connection, names: Iterable[str]) -> None:
+    def publish(self, connection: BrokerConnection, names: Iterable[str]) -> None:
         if frame := self.session.runtime.latest():
             for name in names:
                 connection.send(f"{self.root}/{name}", to_json(self.session.state(name, frame)))
@@ -80,19 +80,19 @@ class Publisher:
             self._commanded[reply["target"]] = 2
             self.session.runtime.want_wakeup()
 
-    def publish_commanded(self, connection: Connection) -> None:
+    def publish_commanded(self, connection: BrokerConnection) -> None:
         """After a scan: show what commands did, without waiting for the next round."""
         if self._commanded:
             self.session.runtime.want_wakeup()
             self.publish(connection, () if connection.congested else self._commanded)
             self._commanded = {name: n - 1 for name, n in self._commanded.items() if n > 1}
 
-    def report_if_due(self, connection: Connection) -> None:
+    def report_if_due(self, connection: BrokerConnection) -> None:
         is_alone = self.twins.leads and not self.twins.has_company
         if clock.now() - self._reported_at >= (max(self.period, 1.0) if is_alone else 1.0) - 0.05:
             self.report(connection)
 
-    def report(self, connection: Connection) -> None:
+    def report(self, connection: BrokerConnection) -> None:
         self._reported_at = clock.now()
         report = self.session.runtime.stats() | self.twins.report()
         report |= {"received": self.received, "refused": self._refused()}

@@ -4,7 +4,7 @@ import json
 import logging
 from typing import Any
 
-from softpid.io.payloads import text_of
+from softpid.io.mqtt.payloads import text_of
 from softpid.live.operator.commands import Commands, Reply
 from softpid.live.throttle import Throttle
 

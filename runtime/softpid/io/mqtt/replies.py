@@ -3,8 +3,8 @@
 import asyncio
 from collections import deque
 
-from softpid.io.mqtt.client.connection import Connection
-from softpid.io.payloads import to_json
+from softpid.io.mqtt.client.connection import BrokerConnection
+from softpid.io.mqtt.payloads import to_json
 from softpid.live.operator.commands import Reply
 from softpid.live.session import Session
 
@@ -27,12 +27,12 @@ class Replies:
             self._waiting.append((topic, self.session.spawn(self.session.confirmed(reply))))
             self._came.set()
 
-    async def keep_sending(self, connection: Connection) -> None:
+    async def keep_sending(self, connection: BrokerConnection) -> None:
         while await self._came.wait():
             await self.send_all(connection)
             self._came.clear()
 
-    async def send_all(self, connection: Connection) -> None:
+    async def send_all(self, connection: BrokerConnection) -> None:
         """If it is cancelled, the rest wait for the next connection."""
         while self._waiting:
             topic, confirming = self._waiting[0]

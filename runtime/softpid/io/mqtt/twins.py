@@ -9,7 +9,7 @@ import secrets
 import time
 from collections.abc import Callable, Sequence
 
-from softpid.io.payloads import Unreadable, document_of, text_of
+from softpid.io.mqtt.payloads import Unreadable, document_of, text_of
 from softpid.live.scan import clock
 from softpid.live.throttle import Throttle
 

@@ -35,7 +35,7 @@ def _expiring(seconds: int) -> Properties:
     return properties
 
 
-class Connection(aiomqtt.Client):
+class BrokerConnection(aiomqtt.Client):
     """aiomqtt's client without its queues: a message is handled, or written, at once."""
 
     def __init__(

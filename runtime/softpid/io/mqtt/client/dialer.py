@@ -5,7 +5,7 @@ from collections.abc import Callable
 import aiomqtt
 from aiomqtt import ProtocolVersion
 
-from softpid.io.mqtt.client.connection import TIMEOUT, Connection
+from softpid.io.mqtt.client.connection import TIMEOUT, BrokerConnection
 from softpid.io.mqtt.client.login import LOGIN_REFUSED, code_of
 from softpid.live.scan import clock
 
@@ -22,8 +22,8 @@ class Dialer:
         self._patience = TIMEOUT  # with a broker that may be silent to MQTT 5
 
     async def connect(
-        self, new: Callable[[ProtocolVersion], Connection], *, in_a_hurry: bool
-    ) -> Connection:
+        self, new: Callable[[ProtocolVersion], BrokerConnection], *, in_a_hurry: bool
+    ) -> BrokerConnection:
         if self._is_old or (in_a_hurry and self._was_old):
             return await new(ProtocolVersion.V311).open()
         connection = await self._negotiate(new)
@@ -32,7 +32,9 @@ class Dialer:
             self._patience = TIMEOUT
         return connection
 
-    async def _negotiate(self, new: Callable[[ProtocolVersion], Connection]) -> Connection:
+    async def _negotiate(
+        self, new: Callable[[ProtocolVersion], BrokerConnection]
+    ) -> BrokerConnection:
         is_up = False
         while True:
             connection = new(ProtocolVersion.V5)

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from softpid.config.devices import Input
-from softpid.io import payloads
-from softpid.io.readings import Reader, scaled
+from softpid.io.inputs import Subscriber, scaled
+from softpid.io.mqtt import payloads
 from support.rig import heater
 
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC).timestamp()
@@ -22,7 +22,7 @@ class Bench:
     def __init__(self, session):
         self.session, self.now, self.step = session, 0.0, 0.0
         clocks = lambda: self.now, lambda: NOON + self.now + self.step
-        self.reader = Reader(session.runtime, "probe", *clocks)
+        self.reader = Subscriber(session.runtime, "probe", *clocks)
 
     def hear(self, payload, retained=False):
         payload = json.dumps(payload) if isinstance(payload, dict) else payload

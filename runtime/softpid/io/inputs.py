@@ -10,8 +10,8 @@ from softpid.blocks.field import sensor
 from softpid.blocks.keys import LARGEST, show_duration
 from softpid.config.devices import Input
 from softpid.config.fault_codes import FaultCodes
-from softpid.io import payloads
-from softpid.io.payloads import Unreadable
+from softpid.io.mqtt import payloads
+from softpid.io.mqtt.payloads import Unreadable
 from softpid.live.scan import clock as run_clock
 from softpid.live.scan.runtime import Runtime
 from softpid.live.throttle import Throttle
@@ -25,7 +25,7 @@ class Fault(Unreadable):
     """The device itself says that its sensor has failed."""
 
 
-class Reader:
+class Subscriber:
     """A declared fault makes the input bad at once. Anything else unreadable is like silence."""
 
     def __init__(

@@ -14,7 +14,7 @@ from softpid.live.throttle import Throttle
 log = logging.getLogger(__name__)
 
 
-class Watch:
+class Lookout:
     def __init__(self, runtime: Runtime) -> None:
         self.runtime, config = runtime, runtime.config
         alarmed = [name for name, block in config.blocks.items() if block.has_alarms]
