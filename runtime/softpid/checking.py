@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from softpid.config.model import SECTIONS, Config
 from softpid.config.risks import risks, safe_values
 from softpid.engine.building.evaluate import uncompiled
@@ -18,13 +16,8 @@ def check(config: Config) -> dict[str, Any]:
     with uncompiled():
         machine = Machine(config)
         for name, loop in config.loop.items():
-            index, lane, twin = machine.places[name][0]
-            group = machine.groups[index]
-            loops[name] = {"mode": loop.mode} | {
-                port: float(np.broadcast_to(group.rest(signal.value), group.lanes)[lane])
-                for port in ("sp", "pv", "out")
-                if (signal := group.network.signals[f"{twin}.{port}"])
-            }
+            rest = {port: machine.at_rest(f"{name}.{port}") for port in ("sp", "pv", "out")}
+            loops[name] = {"mode": loop.mode} | rest
     counts = {kind: len(getattr(config, kind)) for kind in (*SECTIONS, "output", "event")}
     return {"ok": True, "name": config.name, "counts": counts, "loops": loops} | safety(config)
 

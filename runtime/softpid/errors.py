@@ -12,6 +12,11 @@ class DivergedError(InputError):
     """A simulation ran away. The message says when and where."""
 
 
+def placed(where: str, problem: object) -> str:
+    """A message that begins with its file or key, if that is known."""
+    return f"{where}: {problem}" if where else str(problem)
+
+
 def nearest(word: str, known: Iterable[str]) -> str:
     """A hint that names the known word most like `word`, or lists them."""
     by_lower = {name.lower(): name for name in known}

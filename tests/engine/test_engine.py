@@ -38,7 +38,7 @@ def numbered(indices):
 
 def test_like_loops_are_lanes_of_one_shape_and_answer_as_they_do_alone():
     many = numbered(range(11))
-    assert [group.lanes for group in Machine(many).groups] == [11]
+    assert [group.lanes for group in Machine(many)._groups] == [11]
     together = simulate(many)
     for i in (0, 7, 10):
         alone = simulate(numbered([i]))
@@ -53,7 +53,7 @@ def test_loops_that_share_a_test_signal_are_still_lanes():
     }
     loops = {f"l{i}": {"pv": 50, "setpoint": "wanted.out", "pid": {"kc": 2}} for i in range(400)}
     shared = config(duration=9, block=blocks, loop=loops, event=[event(5, "block.wanted.gain", 0)])
-    assert [group.lanes for group in Machine(shared).groups] == [400]
+    assert [group.lanes for group in Machine(shared)._groups] == [400]
     result = simulate(shared)
     assert result["l399.sp"] == pytest.approx(50 + 2 * result["wave.out"] * (result.time < 5))
 
@@ -80,7 +80,9 @@ def test_a_few_lanes_run_on_alone_as_they_would_among_the_rest():
     some.advance(20)
     for _ in range(2):
         some.advance(35, threads=2, lanes=lanes)
-    assert list(some.scores()["l3"]["iae"][lanes]) == list(whole.scores()["l3"]["iae"][lanes])
+    assert list(some.swept_scores()["l3"]["iae"][lanes]) == list(
+        whole.swept_scores()["l3"]["iae"][lanes]
+    )
 
 
 def values_under(*events, tick=1, duration=8):
@@ -127,7 +129,7 @@ def softpid_in(cache, *arguments):
     command = [sys.executable, "-X", "importtime", "-m", "softpid", *map(str, arguments)]
     environment = os.environ | {"SOFTPID_CACHE_DIR": str(cache)}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-    return done.stdout, "compiling" in done.stderr, " numba\n" in done.stderr
+    return done.stdout, "compiling this" in done.stderr, " numba\n" in done.stderr
 
 
 def test_the_cache_spares_later_runs_and_damage_only_costs_a_compile(tmp_path):

@@ -12,7 +12,6 @@ import pytest
 from pytest import approx
 
 import softpid
-from softpid.history.legend import legend_of
 from softpid.live.scan.runtime import Runtime
 from support.history import sql
 
@@ -115,7 +114,7 @@ def test_every_stored_name_still_has_its_cell(name, path):
     runtime = Runtime(stored(name, path))
     runtime.close()
     ((legend,),) = sql(path, "SELECT legend FROM runs")
-    assert cells(json.loads(legend)) - cells(legend_of(runtime.machine)) == set()
+    assert cells(json.loads(legend)) - cells(runtime.machine.named.legend) == set()
 
 
 def test_a_pickled_pid_goes_on():

@@ -10,8 +10,8 @@ from safety.networks import driving_ports
 from safety.samples import SECTIONS, sample, wire_keys, wired
 from softpid.blocks.block import Block
 from softpid.blocks.ports import Role
+from softpid.engine.legend import Memory
 from softpid.graph.terms import Keep
-from softpid.history.legend import Memory
 from softpid.io.mqtt.payloads import payload_for
 from support import config
 
@@ -51,8 +51,8 @@ def test_it_declares_its_ports_and_its_memory(kind, start):
         low, high = (0, 1) if port.flag else run.config.scale(f"b.{name}").range or (-1e9, 1e9)
         if port.flag or port.role is Role.COMMAND:
             assert all(low <= value <= high for value in run.trace(f"b.{name}"))
-    group = machine.groups[machine.places["b"][0].group]
-    cells = [cell for cell in (*group.program.scan.assign, *group.states) if cell.owner == "b"]
+    group = machine._home("b")[0]
+    cells = [cell for cell in (*group.plan.scan.assign, *group.states) if cell.owner == "b"]
     assert bool(cells) <= block.HAS_MEMORY
     assert type(block).settled is not Block.settled
     known = {h.cell for h in group.network.handles.values()} | {*group.states}
@@ -132,20 +132,19 @@ def test_a_restart_keeps_what_the_block_says_and_drives_nothing_blindly(kind, ou
     system = rig(kind, next(iter(wire_keys(sample(kind))), None))
     first = start(system)
     first.tick(30, probe=50, other=40)
-    stored = Memory(first.recorder.legend, [g.memory.copy() for g in first.runtime.machine.groups])
+    stored = Memory(first.recorder.legend, first.runtime.machine.copy())
     first.stop()
 
     second = start(system, outage)
     machine = second.runtime.machine
-    now = Memory(second.recorder.legend, [group.memory for group in machine.groups]).blocks["b"]
+    now = machine.named.blocks["b"]
     least = Keep.WARM if outage == 5 else Keep.ALWAYS
-    index, _, twin = machine.places["b"][0]
     own = {*system.blocks["b"].AFTER_OUTAGE, "program.interrupted"}
     own |= {"pid.waiting", "pid.resume", "pid.bad_scans"}
-    for cell in machine.groups[index].named_cells():
-        if cell.owner == twin and cell.keep >= least and cell.name not in own:
-            was = stored.blocks["b"].cell(cell.name)
-            assert now.cell(cell.name) == was or math.isnan(was), cell.name
+    for cell, keep in machine.keeps("b").items():
+        if keep >= least and cell not in own:
+            was = stored.blocks["b"].cell(cell)
+            assert now.cell(cell) == was or math.isnan(was), cell
     second.tick(3)
     if wire_keys(sample(kind)) and kind != "program":
         for port in driving_ports(kind):

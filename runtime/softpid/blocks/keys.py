@@ -22,6 +22,8 @@ _UNITS = {
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?"
 _DURATION = re.compile(rf"({_NUMBER})\s*([^\W\d]*)")
 LARGEST = 1e15
+Setting = float | str | None
+"""A single value of a key: a number or flag, a word, or None where it is left out."""
 
 
 def _number(text: str) -> float:

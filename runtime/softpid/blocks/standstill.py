@@ -13,7 +13,7 @@ from softpid.blocks.keys import SignalName
 from softpid.blocks.ports import BAD, Role, Signal
 from softpid.graph.terms import Term, term
 
-Setting = Callable[[str, str], float | None]
+Numbers = Callable[[str, str], float | None]
 """A block's number at a key, where it may no longer be the file's."""
 
 _TRIALS = 12
@@ -30,7 +30,7 @@ class Fate(NamedTuple):
     unstopped: list[str]  # controllers with no trip, whose safe output alone does not stop it
 
 
-def fate(wire: SignalName, blocks: Blocks, setting: Setting | None = None) -> Fate:
+def fate(wire: SignalName, blocks: Blocks, setting: Numbers | None = None) -> Fate:
     names = _upstream(wire, blocks)
     stop = _Scene(blocks, names, setting, None, lambda _: Signal(term(0.0), term(BAD)))
     on_stop = _tidy(stop.signal(wire).value) if wire in stop.decided else None
@@ -122,7 +122,7 @@ class _Scene:
         self,
         blocks: Blocks,
         names: Sequence[str],
-        setting: Setting | None,
+        setting: Numbers | None,
         tripping: str | None,
         guess: Callable[[SignalName], Signal],
         is_trip: bool = True,

@@ -1,6 +1,5 @@
 """A whole config: its tables, checked against each other."""
 
-import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -24,7 +23,8 @@ from softpid.config.messages import validate
 from softpid.config.plant_files import find_model
 from softpid.config.plausible import plausible_spans
 from softpid.config.retention import History
-from softpid.errors import InputError, nearest
+from softpid.config.ticks import last_tick
+from softpid.errors import InputError, nearest, placed
 from softpid_plants.declare import Table
 
 VERSION = 1
@@ -88,7 +88,7 @@ class Config(Table):
             config._check_forgotten()
             config._plausible = plausible_spans(config.blocks) if config.input else {}
         except InputError as error:
-            raise InputError(f"{source}: " * bool(source) + str(error)) from None
+            raise InputError(placed(source, error)) from None
         return config
 
     def to_dict(self) -> dict[str, Any]:
@@ -134,7 +134,7 @@ class Config(Table):
                 f"{self.source or 'config'}: duration is needed to simulate; "
                 'add one, as in duration = "10 min"'
             )
-        return math.floor(self.duration / self.tick * (1 + 1e-12) + 1e-9)
+        return int(last_tick(self.duration, self.tick))
 
     def path_of(self, block: str) -> str:
         return f"{self._sections[block]}.{block}"

@@ -8,7 +8,7 @@ from softpid.blocks import cascade
 from softpid.blocks.block import Block, Blocks, lookup
 from softpid.blocks.keys import SignalName
 from softpid.blocks.ports import Role
-from softpid.blocks.standstill import Fate, Setting, fate
+from softpid.blocks.standstill import Fate, Numbers, fate
 from softpid.config.devices import Output
 from softpid.config.model import Config
 from softpid.errors import InputError
@@ -24,7 +24,7 @@ class Safe(NamedTuple):
     fate: Fate
 
 
-def safe_values(config: Config, name: str, setting: Setting | None = None) -> Safe:
+def safe_values(config: Config, name: str, setting: Numbers | None = None) -> Safe:
     output = config.output[name]
     found = fate(output.source, config.blocks, setting)
     if output.safe is None:
@@ -265,7 +265,7 @@ def _in_events(config: Config, safe: Mapping[str, Safe]) -> Iterator[str]:
                 yield f"{where}.{key} changes what a stop sends to output.{output}; set its safe"
 
 
-def _just(name: str, key: str, value: float) -> Setting:
+def _just(name: str, key: str, value: float) -> Numbers:
     return lambda *place: value if place == (name, key) else None
 
 

@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from softpid.blocks.keys import show_duration
+from softpid.blocks.keys import Setting, show_duration
 from softpid.engine import scores
 from softpid.engine.building.network import Network, stack
 from softpid.engine.building.rest import find_rest
@@ -15,7 +14,7 @@ from softpid.engine.compiling.assemble import assemble
 from softpid.engine.llvm import emit, event_table, native
 from softpid.engine.threads import share
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices, Lanes, Mask
 from softpid.graph.terms import Cell, Term
 
 MAX_BYTES = 2**30
@@ -26,7 +25,7 @@ class Group:
     """Memory is [tile, row, lane]. A few lanes get a tile each, and run as scalars."""
 
     def __init__(
-        self, network: Network, record: Iterable[str], last_tick: Any, score_on: str | None
+        self, network: Network, record: Iterable[str], last_tick: Lanes, score_on: str | None
     ) -> None:
         self.network, self.lanes = network, network.lanes
         self.width = native.vector_lanes() if self.lanes >= 4 else 1
@@ -41,18 +40,18 @@ class Group:
         }
         keep = [cell for cells in self.sums.values() for cell in cells.values()]
         recorded = [network.signal(name) for name in self.columns]
-        self.program, self.states = assemble(network, self.rest, recorded, keep)
+        self.plan, self.states = assemble(network, self.rest, recorded, keep)
 
-        self.event_row = row = len(self.program.rows) + 1
+        self.event_row = row = len(self.plan.rows) + 1
         self.event_count = len(network.systems[0].changes)
         row += event_table.SIZE * self.event_count
         rings = []
-        for ring in self.program.rings:
+        for ring in self.plan.rings:
             rings += [row, ring.rows - 1]
             row += ring.rows
-        self.writable = (
-            len(network.handles) + len(network.slopes) + self.event_count
-        )  # cells a lane
+        writable = len(network.handles) + len(network.slopes) + self.event_count
+        self.slots = self.lanes * writable + self.tiles
+        self.frame_size = self.tiles * len(self.columns) * self.width
         self._memory: Array | None = None
         self.size = row * self.tiles * self.width * 8
         if self.size > MAX_BYTES:
@@ -63,7 +62,7 @@ class Group:
 
     def _too_large(self) -> str:
         need = f"{self.size / 2**30:.3g} GB, above the limit of {MAX_BYTES / 2**30:g} GB"
-        ring = max(self.program.rings, key=lambda ring: ring.length, default=None)
+        ring = max(self.plan.rings, key=lambda ring: ring.length, default=None)
         if ring is None or ring.rows < self.event_row:
             return f"{self.lanes:,} runs at once need {need}; take fewer at a time"
         tick = show_duration(float(np.min(self.network.tick_length)))
@@ -81,10 +80,10 @@ class Group:
         if self._memory is not None:
             return self._memory
         memory = _aligned((self.tiles, int(self.layout[0]), self.width))
-        first = [(0, 1, -1.0)]  # settings are prepared on tick 0
-        first += [(row, 1, self.rest(cell)) for cell, row in self.program.rows.items()]
+        first: list[tuple[int, int, Lanes]] = [(0, 1, -1.0)]  # settings are prepared on tick 0
+        first += [(row, 1, self.rest(cell)) for cell, row in self.plan.rows.items()]
         first += [(row, 1, value) for row, value in enumerate(self._event_table(), self.event_row)]
-        rings = zip(self.program.rings, self.layout[4::2], strict=True)
+        rings = zip(self.plan.rings, self.layout[4::2], strict=True)
         first += [(row, ring.rows, ring.rest) for ring, row in rings]
         tile, uneven = np.zeros(memory.shape[1:]), []
         for row, count, value in first:
@@ -104,9 +103,9 @@ class Group:
         self._memory = memory
         return memory
 
-    def _event_table(self) -> list[Any]:
-        network, rows = self.network, self.program.rows
-        table: list[Any] = []
+    def _event_table(self) -> list[Lanes]:
+        network, rows = self.network, self.plan.rows
+        table: list[Lanes] = []
         for alike in zip(*(system.changes for system in network.systems), strict=True):
             key = alike[0].block, alike[0].key
             handle, slope = network.handles[key], network.slopes.get(key)
@@ -132,17 +131,20 @@ class Group:
     @cached_property
     def source(self) -> tuple[str, dict[str, native.Routine], str]:
         """The scan's text, the routines that it calls, and its entry."""
-        return emit.source(self.program, self.width)
+        return emit.source(self.plan, self.width)
 
     @cached_property
     def address(self) -> int:
         """Of the compiled scan."""
         return native.load(*self.source)
 
-    def run(
-        self, trace: Array, tick: int, step: int, count: int, tiles: range, running: bool = True
-    ) -> None:
-        self._bound(self.memory, trace, tick, step, count, running)(tiles)
+    def coast(self, tick: int, step: int) -> None:
+        """One tick on which the blocks hold their outputs."""
+        self._bound(self.memory, self._spare_trace, tick, step, 1, False)(range(self.tiles))
+
+    @cached_property
+    def _spare_trace(self) -> Array:
+        return self.new_trace(1)
 
     def _bound(
         self, memory: Array, trace: Array, tick: int, step: int, count: int, running: bool = True
@@ -151,7 +153,7 @@ class Group:
         scan = partial(emit.SCAN(self.address), *pointers, tick, step, count)
         return lambda tiles: scan(tiles.start, tiles.stop, running)
 
-    def advance(self, tick: int, step: int, count: int, threads: int, lanes: Any) -> Array:
+    def advance(self, tick: int, step: int, count: int, threads: int, lanes: Mask | None) -> Array:
         """Run every lane, or at least those of a mask, and return the trace."""
         trace, memory = self.new_trace(count), self.set_up(threads)
         if lanes is None or self.columns or 2 * np.count_nonzero(lanes) > self.lanes:
@@ -172,9 +174,9 @@ class Group:
     def new_trace(self, count: int) -> Array:
         return np.empty((count, self.tiles, len(self.columns), self.width))
 
-    def read(self, cell: Term, lanes: Any = None) -> Array:
+    def read(self, cell: Term, lanes: Indices | None = None) -> Array:
         """A cell's value in each lane, or in those at the given positions."""
-        values = self.memory[:, self.program.rows[cell]]
+        values = self.memory[:, self.plan.rows[cell]]
         if lanes is None:
             return values.flatten()[: self.lanes]
         return values[np.divmod(lanes, self.width)]
@@ -184,44 +186,46 @@ class Group:
         tile, place = divmod(lane, self.width)
         return (tile * int(self.layout[0]) + row) * self.width + place
 
-    def writes(self, block: str, key: str, lane: int, value: Any) -> list[tuple[int, float]]:
+    def writes(self, block: str, key: str, lane: int, value: Setting) -> list[tuple[int, float]]:
         """What to store where, to set a key between two ticks."""
         handle = self.network.handles[block, key]
-        row = self.program.rows[handle.cell]
+        row = self.plan.rows[handle.cell]
         stores = [(self.index(row, lane), float(handle.encode(value)))]
         if handle.cell.setting:
             stores.append((self.index(0, lane - lane % self.width), -1.0))
         if (slope := self.network.slopes.get((block, key))) is not None:
-            stores.append((self.index(self.program.rows[slope], lane), 0.0))
+            stores.append((self.index(self.plan.rows[slope], lane), 0.0))
         for i, change in enumerate(self.network.systems[0].changes):
             status = self.index(self.event_row + i * event_table.SIZE + event_table.STATUS, lane)
             if change[1:3] == (block, key) and self.memory.flat[status] == event_table.RAMPING:
                 stores.append((status, event_table.DONE))
         return stores
 
-    def scaled(self, state: Cell, lanes: Any = None) -> Array:
+    def scaled(self, state: Cell, lanes: Indices | None = None) -> Array:
         """A state as `read` gives it, over its size at rest."""
         size = np.maximum(np.abs(state.rest), 1.0)
         if lanes is not None and np.ndim(size):
             size = size[lanes]
         return np.asarray(self.read(state, lanes) / size)
 
-    def runaways(self) -> Mapping[str, Any]:
+    def runaways(self) -> Mapping[str, Mask]:
         """For each block with continuous states, the lanes in which one has run away."""
-        found: dict[str, Any] = {}
+        found: dict[str, Mask] = {}
         for state in self.states:
-            found[state.owner] = found.get(state.owner, False) | ran_away(self.scaled(state))
+            found[state.owner] = ran_away(self.scaled(state)) | found.get(state.owner, False)
         return found
 
-    def named_cells(self) -> list[Cell]:
-        """Each number that a block remembers between ticks."""
-        cells = [cell for cell in self.network.cells if cell in self.program.rows]
-        if len({(cell.owner, cell.name) for cell in cells}) < len(cells):
-            raise TypeError("two cells of one block have the same name; give each unit a label")
+    @cached_property
+    def cells(self) -> dict[str, dict[str, Cell]]:
+        """By block and by name, each number that is remembered between ticks."""
+        cells: dict[str, dict[str, Cell]] = {block: {} for block in self.network.blocks}
+        for cell in (cell for cell in self.network.cells if cell in self.plan.rows):
+            if cells[cell.owner].setdefault(cell.name, cell) is not cell:
+                raise TypeError("two cells of a block have the same name; give each unit a label")
         return cells
 
 
-def ran_away(scaled: Array) -> Any:
+def ran_away(scaled: Array) -> Mask:
     return ~(np.abs(scaled) < RUNAWAY)  # NaN too
 
 

@@ -2,38 +2,38 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from softpid.blocks.keys import SignalName
 from softpid.config import paths
 from softpid.config.model import Config
+from softpid.config.ticks import last_tick
 from softpid.engine.building.network import Network
 from softpid.engine.building.systems import alike, systems
 from softpid.engine.group import Group
-from softpid.engine.scores import TICK_POWER
-from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.engine.memory import Place, ScanMemory
+from softpid.engine.scores import TICK_POWER, Scores
+from softpid.errors import InputError, placed
+from softpid.graph.arrays import Array, Lanes, Mask
+
+MAX_COAST = 10_000  # missed ticks that plants are taken through; for the rest they stand still
 
 
-class Place(NamedTuple):
-    """Where a block runs: its group and lane, and the name of its twin in the group's network."""
+class Scan(NamedTuple):
+    """What compiled code needs to run one part of a machine."""
 
-    group: int
-    lane: int
-    twin: str
-
-
-class Write(NamedTuple):
-    """Store `value` at `machine.groups[group].memory.flat[index]`."""
-
-    group: int
-    index: int  # type: ignore[assignment]
-    value: float
+    address: int
+    memory: Array
+    layout: int  # an address too
+    tiles: int
+    frame_size: int  # the numbers that one tick records
+    slots: int  # those that may be written between ticks
 
 
-class Machine:
+class Machine(ScanMemory):
     """The compiled scan of a config, and its memory. Nothing is compiled until it first runs.
 
     `record` names the signals to trace; by default, all. In a `live` machine every setting may
@@ -49,7 +49,7 @@ class Machine:
         *,
         record: Iterable[str] | None = None,
         live: bool = False,
-        varied: Mapping[str, Any] | None = None,
+        varied: Mapping[str, ArrayLike] | None = None,
         score_on: str | None = "pv",
         endless: bool = False,
         statuses: Iterable[SignalName] = (),
@@ -57,146 +57,117 @@ class Machine:
         self.varied = {spelled(config, p): np.asarray(v, float) for p, v in (varied or {}).items()}
         if self.varied:  # a feature that any run uses must be part of the shape
             config = config.with_values({p: _typical(v) for p, v in self.varied.items()})
-        self.config = config
+        super().__init__(config, [], {})
         self.recorded: list[str] = (
             config.signals() if record is None else [*map(config.signal, record)]
         )
         self.recorded += dict.fromkeys(name for wire in statuses for name in status_of(wire))
         self.next_tick = self.steps = 0
-        self.last_tick: Any = math.inf
+        self.last_tick: Lanes = math.inf
         if not (live or endless or config.duration is None):
-            span = self.varied.get("duration", config.duration) / self.varied.get(
-                "tick", config.tick
-            )
-            self.last_tick = np.floor(span * (1 + 1e-12) + 1e-9)
+            tick = self.varied.get("tick", config.tick)
+            self.last_tick = last_tick(self.varied.get("duration", config.duration), tick)
         try:
             self._build(live, score_on)
         except InputError as error:
-            raise InputError(f"{config.source}: " * bool(config.source) + str(error)) from None
+            raise InputError(placed(config.source, error)) from None
 
     def _build(self, live: bool, score_on: str | None) -> None:
         found = systems(self.config)
         shapes = [[system] for system in found] if self.varied else alike(self.config, found)
-        self.places: dict[str, list[Place]] = {}
         for index, members in enumerate(shapes):
             for lane, system in enumerate(members):
                 for name, twin in zip(system.blocks, members[0].blocks, strict=True):
-                    self.places.setdefault(name, []).append(Place(index, lane, twin))
+                    self._places.setdefault(name, []).append(Place(index, lane, twin))
         wanted: list[dict[str, None]] = [{} for _ in shapes]
         for name in self.recorded:
             place, twin = self._twin(name)
             wanted[place.group][twin] = None
-        networks = (Network(self.config, m, live=live, varied=self.varied) for m in shapes)
-        self.groups = [
-            Group(network, names, self.last_tick, score_on)
-            for network, names in zip(networks, wanted, strict=True)
-        ]
+        for members, names in zip(shapes, wanted, strict=True):
+            network = Network(self.config, members, live=live, varied=self.varied)
+            self._groups.append(Group(network, names, self.last_tick, score_on))
 
     def _twin(self, signal: str) -> tuple[Place, str]:
         name = SignalName(signal)
-        place = self.places[name.block][0]
+        place = self._places[name.block][0]
         return place, f"{place.twin}.{name.port}".rstrip(".")
 
-    def column(self, signal: str) -> tuple[int, int, int, int]:
-        """Where a recorded signal is in a trace: its group, tile, column and place in the tile."""
-        place, twin = self._twin(signal)
-        group = self.groups[place.group]
-        return place.group, place.lane // group.width, group.columns[twin], place.lane % group.width
+    def scans(self) -> list[Scan]:
+        return [
+            Scan(g.address, g.memory, g.layout.ctypes.data, g.tiles, g.frame_size, g.slots)
+            for g in self._groups
+        ]
 
-    def advance(self, count: int, *, threads: int = 1, lanes: Any = None) -> "Trace":
+    @property
+    def frame_size(self) -> int:
+        return sum(group.frame_size for group in self._groups)
+
+    def columns(self) -> dict[str, int]:
+        """Where each recorded signal is in a frame: one tick's traces, one after another."""
+        starts = np.cumsum([0, *(group.frame_size for group in self._groups)]).tolist()
+        columns = {}
+        for signal in self.recorded:
+            (index, lane, _), twin = self._twin(signal)
+            group = self._groups[index]
+            tile, place = divmod(lane, group.width)
+            row = tile * len(group.columns) + group.columns[twin]
+            columns[str(signal)] = starts[index] + row * group.width + place
+        return columns
+
+    def advance(self, count: int, *, threads: int = 1, lanes: Mask | None = None) -> "Trace":
         """Run `count` ticks, and return their rows.
 
         `lanes` is a mask of runs. The others may be left behind, and then must not run again.
         """
-        traces = [g.advance(self.next_tick, self.steps, count, threads, lanes) for g in self.groups]
+        start = self.next_tick, self.steps
+        traces = [group.advance(*start, count, threads, lanes) for group in self._groups]
         self.next_tick += count
         self.steps += count
         return Trace(self, traces, self.next_tick - count)
 
-    def can_write(self, block: str, key: str) -> bool:
-        place = self.places[block][0]
-        return (place.twin, key) in self.groups[place.group].network.handles
+    def coast(self, missed: int) -> None:
+        """As a live scan does: simulated plants go on, with every output held."""
+        count = min(missed, MAX_COAST)
+        self.next_tick += missed
+        for group in self._groups:
+            for step in range(count):
+                group.coast(self.next_tick - count + step, self.steps + step)
+        self.steps += count
 
-    def writable(self, block: str) -> list[str]:
-        """The keys of a block that can be written between ticks."""
-        place = self.places[block][0]
-        return [k for twin, k in self.groups[place.group].network.handles if twin == place.twin]
+    def set_clock(self, next_tick: int, steps: int) -> None:
+        """Go on from another tick, as if the one before it had been run."""
+        self.next_tick, self.steps = next_tick, steps
+        for group in self._groups:
+            if (row := group.plan.rows.get(group.network.last_scan)) is not None:
+                group.memory[:, row] = next_tick - 1
 
-    def is_set(self, block: str, key: str, value: Any) -> bool:
-        """Whether a value differs from what stands for a key that is left out."""
-        place = self.places[block][0]
-        handle = self.groups[place.group].network.handles[place.twin, key]
-        return bool(handle.encode(value) != handle.absent)
-
-    def writes(self, block: str, key: str, value: Any) -> list[Write]:
-        """The stores that set a block's key to a checked value; None stands for "left out"."""
-        if not self.can_write(block, key):
-            raise InputError(f"{self.config.path_of(block)}.{key} cannot change during a run")
+    def _totals(self) -> list[dict[str, dict[str, Array]]]:
         return [
-            Write(place.group, index, number)
-            for place in self.places[block]
-            for index, number in self.groups[place.group].writes(place.twin, key, place.lane, value)
+            {
+                loop: {k: g.read(c) * g.network.tick_length ** TICK_POWER[k] for k, c in s.items()}
+                for loop, s in g.sums.items()
+            }
+            for g in self._groups
         ]
 
-    def apply(self, writes: Iterable[Write]) -> None:
-        for group, index, value in writes:
-            self.groups[group].memory.flat[index] = value
+    def swept_scores(self) -> dict[str, dict[str, Array]]:
+        """With `varied`: each loop's scores so far, in each run."""
+        totals = self._totals()
+        return {loop: totals[self._places[loop][0].group][loop] for loop in self.config.loop}
 
-    def is_setting(self, block: str, key: str) -> bool:
-        """Whether a writable key is a setting, and not a cell that the scan writes too."""
-        place = self.places[block][0]
-        return self.groups[place.group].network.handles[place.twin, key].cell.setting
-
-    def place_of(self, block: str, key: str) -> tuple[int, int]:
-        """The group of a writable key, and its index in that group's `memory.flat`."""
-        place = self.places[block][0]
-        group = self.groups[place.group]
-        cell = group.network.handles[place.twin, key].cell
-        return place.group, group.index(group.program.rows[cell], place.lane)
-
-    def setting(self, block: str, key: str) -> float | str | None:
-        """The present value of a key that can be written, after events and commands."""
-        number, index = self.place_of(block, key)
-        group = self.groups[number]
-        words = group.network.handles[self.places[block][0].twin, key].words
-        value = float(group.memory.flat[index])
-        return words[int(value)] if words else value if math.isfinite(value) else None
-
-    def with_devices(self) -> set[str]:
-        """The blocks of the systems that read or drive a device."""
-        config = self.config
-        ends = {*config.input, *(output.source.block for output in config.output.values())}
-        every = (system.blocks for group in self.groups for system in group.network.systems)
-        return {name for names in every if not ends.isdisjoint(names) for name in names}
-
-    def writes_after_outage(self, block: str) -> list[Write]:
-        """The stores that a block wants whenever its devices have been without the run."""
-        wanted = self.config.blocks[block].AFTER_OUTAGE.items()
-        return [write for key, value in wanted for write in self.writes(block, key, value)]
-
-    def start_on_devices(self) -> None:
-        self.apply(w for name in self.with_devices() for w in self.writes_after_outage(name))
-
-    def scores(self) -> dict[str, dict[str, Any]]:
-        """Each loop's scores so far: floats or, with `varied`, an array of runs."""
-        totals = {
-            (index, loop, name): group.read(cell) * group.network.tick_length ** TICK_POWER[name]
-            for index, group in enumerate(self.groups)
-            for loop, cells in group.sums.items()
-            for name, cell in cells.items()
-        }
-        result: dict[str, dict[str, Any]] = {}
+    def scores(self) -> dict[str, Scores]:
+        """Each loop's scores so far."""
+        totals, scores = self._totals(), {}
         for loop in self.config.loop:
-            index, lane, twin = self.places[loop][0]
-            names = self.groups[index].sums.get(twin, ())
-            values = {name: totals[index, twin, name] for name in names}
-            result[loop] = values if self.varied else {k: float(v[lane]) for k, v in values.items()}
-        return result
+            index, lane, twin = self._places[loop][0]
+            own = totals[index].get(twin, {})
+            scores[loop] = cast(Scores, {name: lanes.item(lane) for name, lanes in own.items()})
+        return scores
 
     def diverged(self) -> list[str]:
         """The blocks whose state has run away; with `varied`, in any run."""
         found: list[str] = []
-        for group in self.groups:
+        for group in self._groups:
             members = group.network.systems
             for twin, lanes in group.runaways().items():
                 position = members[0].blocks.index(twin)
@@ -212,13 +183,12 @@ class Trace(Mapping[str, Array]):
         self.machine, self.arrays, self.first_tick = machine, arrays, first_tick
 
     def __getitem__(self, signal: str) -> Array:
-        index, tile, column, place = self.machine.column(signal)
-        array = self.arrays[index]
+        (index, lane, _), twin = self.machine._twin(signal)
+        group = self.machine._groups[index]
+        tiles = self.arrays[index][:, :, group.columns[twin]]
         if self.machine.varied:
-            return array[:, :, column].reshape(len(array), -1)[
-                :, : self.machine.groups[index].lanes
-            ]
-        return array[:, tile, column, place]
+            return tiles.reshape(len(tiles), -1)[:, : group.lanes]
+        return tiles[:, lane // group.width, lane % group.width]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.machine.recorded)

@@ -1,11 +1,22 @@
 """Scores that the scan adds up for each loop, so that they need no trace."""
 
 from collections.abc import Mapping
+from typing import TypedDict
 
 from softpid.blocks.ports import GOOD, Signal
 from softpid.graph.terms import CLOCK, Cell, Term, apply, select, term
 
-SCORES = ("ie", "iae", "ise", "itae", "travel", "time_saturated")
+
+class Scores(TypedDict):
+    ie: float
+    iae: float
+    ise: float
+    itae: float
+    travel: float
+    time_saturated: float
+
+
+SCORES = tuple(Scores.__annotations__)
 TICK_POWER = {"ie": 1, "iae": 1, "ise": 1, "itae": 2, "travel": 0, "time_saturated": 1}
 
 

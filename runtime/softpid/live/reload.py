@@ -14,7 +14,7 @@ from softpid.blocks.block import SWITCHED_OFF, is_switched_off, lookup
 from softpid.blocks.keys import SignalName
 from softpid.config.loading import load
 from softpid.config.model import SECTIONS, Config
-from softpid.engine.machine import Write
+from softpid.engine.memory import Write
 from softpid.errors import InputError
 from softpid.live.operator.commands import BUTTONS
 from softpid.live.operator.edits import FOLLOWERS, differences, is_label, listed

@@ -10,7 +10,8 @@ import numpy as np
 from softpid.blocks import cascade
 from softpid.blocks.ports import GOOD
 from softpid.config.risks import Safe, channel, risks, safe_values
-from softpid.engine.machine import Machine, Write, status_of
+from softpid.engine.machine import Machine, status_of
+from softpid.engine.memory import Write
 from softpid.graph.arrays import Array
 from softpid.io.mqtt.payloads import payload_for
 from softpid.live.operator import outage
@@ -59,13 +60,11 @@ class SafeState:
 
         self.stop_values = np.full(len(self._names), math.nan)
         self._trip_values = self.stop_values.copy()
-        self._users: dict[tuple[int, int], set[int]] = defaultdict(set)
+        self._users: dict[tuple[str, str], set[int]] = defaultdict(set)
         safe = {name: self._work_out(position) for position, name in enumerate(self._names)}
-        self._watched: dict[int, list[int]] = defaultdict(list)
-        for group, index in self._users:
-            self._watched[group].append(index)
+        self._watched = list(self._users)
+        self._settings = self.runtime.machine.gauge(self._watched)
         self._seen = self._settings()
-
         warnings = risks(config, safe)
         new = [warning for warning in warnings if warning not in self._warned]
         self._warned = warnings
@@ -81,7 +80,7 @@ class SafeState:
         def setting(name: str, key: str) -> float | None:
             if not machine.can_write(name, key):
                 return None
-            self._users[machine.place_of(name, key)].add(position)
+            self._users[name, key].add(position)
             value = machine.setting(name, key)
             return value if isinstance(value, float) else None
 
@@ -91,17 +90,11 @@ class SafeState:
         self.stop_values[position], self._trip_values[position] = safe.on_stop, forced  # None: NaN
         return safe
 
-    def _settings(self) -> dict[int, Array]:
-        groups = self.runtime.machine.groups
-        return {group: groups[group].memory.take(rows) for group, rows in self._watched.items()}
-
     def _follow_settings(self) -> bool:
         """Whether a number that the safe values rest on has changed."""
         before, self._seen = self._seen, self._settings()
-        stale: set[int] = set()
-        for group, numbers in self._seen.items():
-            for i in np.flatnonzero(numbers.view(np.int64) != before[group].view(np.int64)):
-                stale |= self._users[group, self._watched[group][i]]
+        moved = np.flatnonzero(self._seen.view(np.int64) != before.view(np.int64))  # NaN too
+        stale = {position for i in moved for position in self._users[self._watched[i]]}
         for position in stale:
             self._work_out(position)
         return bool(stale)

@@ -6,19 +6,22 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 import numpy as np
 
 from softpid.blocks.block import leaves, lookup
 from softpid.blocks.keys import SignalName, show_duration
+from softpid.blocks.plants.plant import PlantBlock
 from softpid.config.fault_codes import FaultCodes
 from softpid.config.model import Config
 from softpid.config.text import replacing
 from softpid.engine.machine import Machine, Trace
-from softpid.errors import DivergedError, InputError
+from softpid.engine.scores import Scores
+from softpid.errors import DivergedError, InputError, placed
 from softpid.graph.arrays import Array
 from softpid.simulation.plots import plot_run
+from softpid.simulation.step_measures import StepResponse
 from softpid.simulation.step_watcher import StepWatcher
 
 log = logging.getLogger(__name__)
@@ -27,11 +30,28 @@ MAX_TRACE_BYTES = 2**30
 _CHUNK_BYTES = 2**22
 
 
+class StepMeasures(TypedDict):
+    """A `StepResponse`, as results give it."""
+
+    at: float
+    size: float
+    overshoot: float | None
+    decay_ratio: float | None
+    rise_time: float | None
+    response_time: float | None
+    period: float | None
+    offset: float
+
+
+class LoopResult(Scores):
+    steps: list[StepMeasures]
+
+
 class Result(Mapping[str, Array]):
     """A simulation's signals by name, as arrays that go with `time`, and each loop's scores."""
 
     def __init__(
-        self, config: Config, signals: dict[str, Array], loops: dict[str, dict[str, Any]]
+        self, config: Config, signals: dict[str, Array], loops: dict[str, LoopResult]
     ) -> None:
         self.config = config
         self.ticks = config.ticks
@@ -92,9 +112,7 @@ def simulate(config: Config, *, signals: Iterable[str] | None = None) -> Result:
     machine = Machine(config, record=dict.fromkeys([*kept, *watched]))
     steps = StepWatcher(machine)
     arrays = {name: np.empty(rows) for name in kept}
-    row_bytes = sum(8 * group.new_trace(1).size for group in machine.groups)
-    memory = sum(group.size for group in machine.groups)
-    chunk = max(max(_CHUNK_BYTES, memory // 4) // max(row_bytes, 64), 1)
+    chunk = max(max(_CHUNK_BYTES, machine.size // 4) // max(8 * machine.frame_size, 64), 1)
     for start in range(0, rows, chunk):
         count = min(chunk, rows - start)
         trace = machine.advance(count)
@@ -105,13 +123,17 @@ def simulate(config: Config, *, signals: Iterable[str] | None = None) -> Result:
             array[start : start + count] = trace[name]
     responses = steps.responses()
     loops = {
-        name: scores | {"steps": [asdict(step) for step in responses.get(name, [])]}
+        name: LoopResult(**scores, steps=[*map(_measures, responses.get(name, []))])
         for name, scores in machine.scores().items()
     }
     return Result(config, arrays, loops)
 
 
-def _unread_plants(config: Config) -> dict[str, Any]:
+def _measures(response: StepResponse) -> StepMeasures:
+    return cast(StepMeasures, asdict(response))
+
+
+def _unread_plants(config: Config) -> dict[str, PlantBlock]:
     read = {loop.pv.block for loop in config.loop.values() if isinstance(loop.pv, SignalName)}
     return {name: plant for name, plant in config.plant.items() if name not in read}
 
@@ -122,11 +144,10 @@ def _find_divergence(config: Config, record: list[str], good: int, count: int) -
     while machine.next_tick < good:
         machine.advance(min(count, good - machine.next_tick))
     while count > 1:  # bisect, going back to the last good memory
-        saved = [group.memory.copy() for group in machine.groups]
+        saved = machine.copy()
         machine.advance(half := count // 2)
         if machine.diverged():
-            for group, memory in zip(machine.groups, saved, strict=True):
-                group.memory[:] = memory
+            machine.restore(saved)
             machine.next_tick = machine.steps = machine.steps - half
         count = half if machine.next_tick == good else count - half
         good = machine.next_tick
@@ -138,13 +159,13 @@ def _diverged(machine: Machine) -> DivergedError:
     config = machine.config
     time = machine.next_tick * config.tick
     where = ", ".join(map(config.path_of, machine.diverged()[:5]))
-    return DivergedError(
-        f"{config.source}: " * bool(config.source)
-        + f"the simulation diverged in {where} at t = {time:.6g} s"
-        + f" ({show_duration(time)})" * (time >= 120)
-        + "; the plant is unstable and no loop holds it, or it is too stiff for this tick. "
-        "Check the loop's action, tuning and limits, and the plant's numbers"
+    when = f"{time:.6g} s ({show_duration(time)})" if time >= 120 else f"{time:.6g} s"
+    problem = (
+        f"the simulation diverged in {where} at t = {when}; the plant is unstable and no loop "
+        "holds it, or it is too stiff for this tick. Check the loop's action, tuning and limits, "
+        "and the plant's numbers"
     )
+    return DivergedError(placed(config.source, problem))
 
 
 class Simulation:
@@ -163,7 +184,7 @@ class Simulation:
         return max(self._machine.next_tick - 1, 0) * self.config.tick
 
     @property
-    def loops(self) -> dict[str, dict[str, float]]:
+    def loops(self) -> dict[str, Scores]:
         """Each loop's scores so far."""
         return self._machine.scores()
 
@@ -182,7 +203,7 @@ class Simulation:
             raise InputError("there are no values before the first step()")
         return float(self._last[self.config.signal(signal)][-1])
 
-    def set(self, path: str, value: Any) -> None:
+    def set(self, path: str, value: object) -> None:
         """Change a value from the next tick on, as an event would."""
         name, key = self.config.locate(path)
         if value is None and ("." not in key or key == "pid.bias"):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from softpid.engine.llvm.event_table import SLACK
+from softpid.engine.llvm.event_table import due_at
 from softpid.engine.machine import Machine, Trace
 from softpid.graph.arrays import Array
 from softpid.simulation.step_measures import StepResponse, step_response
@@ -34,18 +34,12 @@ class StepWatcher:
         for loop_name, loop in config.loop.items():
             if not isinstance(loop.setpoint, float):
                 continue
-            index, lane, twin = machine.places[loop_name][0]
-            group = machine.groups[index]
-            changes = group.network.systems[lane].changes
-            ticks = [math.ceil(config.event[c.event].at / self.tick - SLACK) for c in changes]
-            first = np.broadcast_to(
-                group.rest(group.network.signals[f"{twin}.pv"].value), group.lanes
-            )
-            steps = {}
-            if loop.mode == "auto" and abs(first[lane] - loop.setpoint) > 1e-6 * np.ptp(
-                loop.sensor.range
-            ):
-                steps[0] = (float(first[lane]), loop.setpoint)
+            changes = machine.changes_near(loop_name)
+            ticks = [math.ceil(due_at(config.event[c.event].at / self.tick)) for c in changes]
+            first, steps = machine.at_rest(f"{loop_name}.pv"), {}
+            is_away = abs(first - loop.setpoint) > 1e-6 * np.ptp(loop.sensor.range)
+            if loop.mode == "auto" and is_away:
+                steps[0] = (first, loop.setpoint)
             setpoint = loop.setpoint
             for tick, change in zip(ticks, changes, strict=True):
                 if change[1:3] == (loop_name, "setpoint"):

@@ -57,7 +57,7 @@ class Trials:
         varied = {f"loop.loop0.pid.{k}": v for k, v in columns.items() if np.any(v)}
         machine = Machine(self.config, varied=varied, record=())
         machine.advance(math.ceil(min(span, self.longest) / self.config.tick) + 1)
-        return np.asarray(np.nan_to_num(machine.scores()["loop0"][name], nan=np.inf))
+        return np.asarray(np.nan_to_num(machine.swept_scores()["loop0"][name], nan=np.inf))
 
 
 def _document(process: Process, near: Gains) -> dict[str, Any]:

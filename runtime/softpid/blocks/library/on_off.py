@@ -85,6 +85,7 @@ class OnOff(Protected):
         "pv": Port("the measurement", Role.READING),
         "quality": QUALITY,
     }
+    MAY_SWING: ClassVar = True
     MODES: ClassVar = ("auto", "off")
     COMMANDS: ClassVar = ("setpoint", "mode", *Protected.COMMANDS)
     # The stop, or a watchdog, has switched the device off, and nobody knows for how long.

@@ -130,6 +130,7 @@ class Program(Block):
         "waiting": flag("1 while it waits for the PV"),
         "done": Port("1 after the last segment", Role.STATUS, flag=True, milestone=True),
     }
+    MAY_SWING: ClassVar = True
     COMMANDS: ClassVar = ("paused",)
 
     @model_validator(mode="after")

@@ -93,6 +93,7 @@ class Pwm(Block):
     free_running: bool = Field(False, description="periods begin on time, even with no demand")
 
     PORTS: ClassVar = {"out": percent("100 when on, else 0"), "quality": QUALITY}
+    MAY_SWING: ClassVar = True
     # The stop, or a watchdog, has switched the device off, and nobody knows for how long.
     AFTER_OUTAGE: ClassVar = {"pwm.on": 0.0, "pwm.held_for": 0.0}
 

@@ -109,6 +109,7 @@ class Wave(Block):
     bits: int = Field(10, ge=3, le=16, description="prbs: it repeats after 2^bits - 1 periods")
 
     PORTS: ClassVar = {"out": Port("the signal", Role.RESULT)}
+    MAY_SWING: ClassVar = True
     IS_SOURCE: ClassVar = True
 
     def check(self, name: str, blocks: object) -> None:

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from softpid.blocks.block import Block, lookup
 from softpid.blocks.cascade import devices
-from softpid.blocks.keys import SignalName
+from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.loop.timing import since_last
 from softpid.blocks.ports import Signal
 from softpid.config.model import Config
@@ -27,7 +27,7 @@ class Handle(NamedTuple):
     absent: float = 0.0
     words: Sequence[str] = ()
 
-    def encode(self, value: Any) -> Any:
+    def encode(self, value: Setting) -> float:
         if isinstance(value, str):
             return float(self.words.index(value))
         return self.absent if value is None else value

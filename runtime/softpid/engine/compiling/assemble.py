@@ -1,4 +1,4 @@
-"""Turn a network into a program: join the sampled and continuous parts, and drop what is unused."""
+"""Turn a network into a plan: join the sampled and continuous parts, and drop what is unused."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -11,7 +11,7 @@ from softpid.engine.building.evaluate import Evaluator
 from softpid.engine.building.network import Network
 from softpid.engine.compiling import integrator, linear
 from softpid.engine.compiling.deadtime import Tap, Unrolled
-from softpid.engine.llvm.stages import Program, Stage
+from softpid.engine.llvm.stages import ScanPlan, Stage
 from softpid.graph.terms import Cell, State, Term, select, term
 from softpid.graph.walk import Rewriter, order, reach, rebuilt, running
 
@@ -20,8 +20,8 @@ _MOVING = ("clock", "step", "running", "recall", "remember", "shared")
 
 def assemble(
     network: Network, rest: Evaluator, record: Sequence[Signal], keep: Sequence[Cell]
-) -> tuple[Program, list[Cell]]:
-    """The program that records `record` and maintains `keep`, and its continuous states."""
+) -> tuple[ScanPlan, list[Cell]]:
+    """The plan that records `record` and maintains `keep`, and its continuous states."""
     nodes = reach([*(signal.value for signal in record), *keep], _feeds)
     readings = [node.args[0] for node in nodes if node.op == "sampled"]
     with np.errstate(all="ignore"):
@@ -64,7 +64,7 @@ def assemble(
     substep = stages[1] if len(stages) > 1 else None
     taps: list[Term] = [tap.old for tap in unrolled.taps.values() if tap.old in finish.rows]
     usual = _without_the_rare(scan)
-    return Program(finish.prepare, scan, usual, substep, finish.rows, rings, taps), states
+    return ScanPlan(finish.prepare, scan, usual, substep, finish.rows, rings, taps), states
 
 
 def _without_the_rare(scan: Stage) -> tuple[Stage, Stage] | None:

@@ -1,4 +1,4 @@
-"""Write a program as LLVM IR. Only indices and constants reach the text, never a user's words."""
+"""Write a plan as LLVM IR. Only indices and constants reach the text, never a user's words."""
 
 import ctypes
 import platform
@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 from softpid.engine.llvm import event_table, native
-from softpid.engine.llvm.stages import Program, Ring, Stage
+from softpid.engine.llvm.stages import Ring, ScanPlan, Stage
 from softpid.graph.kernel import Kernel
 from softpid.graph.terms import Term
 from softpid.graph.walk import order
@@ -112,8 +112,8 @@ class _Writer:
 
 
 class _Scan:
-    def __init__(self, program: Program, width: int) -> None:
-        self.program, self.width = program, width
+    def __init__(self, plan: ScanPlan, width: int) -> None:
+        self.plan, self.width = plan, width
         self.w = _Writer()
         self.kernels: dict[Kernel, str] = {}
         self.rings: dict[Ring, tuple[str, str]] = {}
@@ -125,11 +125,11 @@ class _Scan:
         return self.w.let(f"load i64, ptr {self.w.at('%layout', index)}")
 
     def write(self) -> str:
-        w, program, width = self.w, self.program, self.width
+        w, plan, width = self.w, self.plan, self.width
         with self.without_denormals(), w.counting("%first_tile", "%end_tile") as tile:
             size = w.let(f"mul i64 {self.layout(ROWS)}, {width}")
             self.tile = w.at("%memory", w.let(f"mul i64 {tile}, {size}"))
-            for i, ring in enumerate(program.rings):
+            for i, ring in enumerate(plan.rings):
                 first = w.at(self.tile, w.let(f"mul i64 {self.layout(RINGS + 2 * i)}, {width}"))
                 self.rings[ring] = first, self.layout(RINGS + 2 * i + 1)
             tiles = self.layout(TILES)
@@ -140,7 +140,7 @@ class _Scan:
                     self.integers[self.scalars[op]] = whole
                 self.scalars["running"] = w.let("sitofp i64 %running to double")
                 frame = w.let(f"add i64 {w.let(f'mul i64 {i_tick}, {tiles}')}, {tile}")
-                offset = w.let(f"mul i64 {frame}, {len(program.scan.record) * width}")
+                offset = w.let(f"mul i64 {frame}, {len(plan.scan.record) * width}")
                 self.trace = w.let(f"getelementptr double, ptr %trace, i64 {offset}")
                 self.tick()
         declarations = [
@@ -180,7 +180,7 @@ class _Scan:
                 table = f"i64 {self.layout(EVENT_ROW)}, i64 {self.layout(EVENT_COUNT)}"
                 call = f"@apply_events(ptr {self.tile}, i64 {self.width}, {table}, double {clock})"
                 w.do(f"store double {w.let(f'call double {call}')}, ptr {self.tile}")
-                self.stage(self.program.prepare)
+                self.stage(self.plan.prepare)
             due = w.let(f"load double, ptr {self.tile}")
             due = w.let(f"call i64 @llvm.fptosi.sat.i64.f64(double {due})")
             stop = w.let(f"sub i64 {due}, %first_tick")
@@ -191,17 +191,17 @@ class _Scan:
             go_on(w.let(f"icmp slt i64 {stop}, %count"))
 
     def tick(self) -> None:
-        w, usual = self.w, self.program.usual
+        w, usual = self.w, self.plan.usual
         if usual and self.width > 1:  # a single lane can simply branch
             any_rare = self.stage(usual[0])
-            for test, stage in (("ne", self.program.scan), ("eq", usual[1])):
+            for test, stage in (("ne", self.plan.scan), ("eq", usual[1])):
                 with w.when(w.let(f"icmp {test} i64 {any_rare}, 0")):
                     self.stage(stage)
         else:
-            self.stage(self.program.scan)
-        if self.program.substep:
+            self.stage(self.plan.scan)
+        if self.plan.substep:
             with self.w.repeating() as go_on:
-                go_on(self.w.let(f"icmp ne i64 {self.stage(self.program.substep)}, 0"))
+                go_on(self.w.let(f"icmp ne i64 {self.stage(self.plan.substep)}, 0"))
 
     def stage(self, stage: Stage) -> str:
         """All of a stage's terms are worked out before any is stored."""
@@ -212,7 +212,7 @@ class _Scan:
         nodes = order(stage.terms())
         for node in nodes:
             if node.op == "shared":  # the same in every lane, so read once
-                row = self.program.rows[node.data] * width
+                row = self.plan.rows[node.data] * width
                 values[node] = w.let(f"load double, ptr {w.at(self.tile, row)}{_CELL}")
                 self.integers[values[node]] = w.let(f"fptosi double {values[node]} to i64")
         with w.counting(0, width, lanes=True) as lane:
@@ -220,9 +220,7 @@ class _Scan:
             for node in nodes:
                 if node not in values:
                     values[node] = self.value(node, [values[a] for a in node.args], base, lane)
-            stores = [
-                (w.at(base, self.program.rows[c] * width), v) for c, v in stage.assign.items()
-            ]
+            stores = [(w.at(base, self.plan.rows[c] * width), v) for c, v in stage.assign.items()]
             trace = w.at(self.trace, lane) if stage.record else ""
             stores += [(w.at(trace, i * width), value) for i, value in enumerate(stage.record)]
             for pointer, value in stores:
@@ -249,7 +247,7 @@ class _Scan:
         if op == "constant":
             return "0x" + struct.pack(">d", node.data).hex().upper()
         if op == "cell":
-            pointer = w.at(base, self.program.rows[node] * self.width)
+            pointer = w.at(base, self.plan.rows[node] * self.width)
             return w.let(f"load double, ptr {pointer}{_CELL}")
         if op == "sub" and all(arg in self.integers for arg in args):
             name = w.let(f"fsub double {args[0]}, {args[1]}")
@@ -294,9 +292,9 @@ def _declaration(name: str, kernel: Kernel) -> str:
     return f"declare void @{name}({', '.join(['ptr'] * len(kernel.records))})"
 
 
-def source(program: Program, width: int) -> tuple[str, dict[str, native.Routine], str]:
+def source(plan: ScanPlan, width: int) -> tuple[str, dict[str, native.Routine], str]:
     """The arguments for `native.load` or `native.assembly`."""
-    scan = _Scan(program, width)
+    scan = _Scan(plan, width)
     text = scan.write()
     routines = {name: native.Routine(k.function, k.records) for k, name in scan.kernels.items()}
     return text, routines | {"apply_events": event_table.ROUTINE}, "scan"

@@ -1,9 +1,9 @@
 """Events, as a table in each lane's memory that compiled code works through."""
 
 import math
-from typing import Any
 
 from softpid.engine.llvm.native import Routine
+from softpid.graph.arrays import Array
 
 # The rows of one entry. Times are in ticks.
 TARGET, SLOPE, START, LENGTH, TO, ORIGIN, STATUS, SIZE = range(8)
@@ -11,7 +11,12 @@ WAITING, RAMPING, DONE = 0.0, 1.0, 2.0
 SLACK = 1e-9  # 0.3 / 0.1 must fall on tick 3
 
 
-def apply_events(tile: Any, width: int, first_row: int, count: int, k: float) -> float:
+def due_at(ticks: float) -> float:
+    """An event applies on the first tick at or after this."""
+    return ticks * (1 - 1e-14) - SLACK
+
+
+def apply_events(tile: Array, width: int, first_row: int, count: int, k: float) -> float:
     """Apply all that is due by tick k, and return the next tick that has anything to do."""
     due = math.inf
     for lane in range(width):
@@ -20,7 +25,7 @@ def apply_events(tile: Any, width: int, first_row: int, count: int, k: float) ->
             entry = table + i * SIZE * width
             if tile[entry + STATUS * width] == DONE:
                 continue
-            start = tile[entry + START * width] * (1 - 1e-14) - SLACK
+            start = due_at(tile[entry + START * width])
             if k < start:
                 due = min(due, float(math.ceil(min(start, 1e18))))
                 continue
@@ -44,7 +49,7 @@ def apply_events(tile: Any, width: int, first_row: int, count: int, k: float) ->
     return due
 
 
-def take_over(tile: Any, width: int, table: int, count: int, entry: int) -> None:
+def take_over(tile: Array, width: int, table: int, count: int, entry: int) -> None:
     """A new event ends any ramp of the same value."""
     for i in range(count):
         other = table + i * SIZE * width

@@ -1,4 +1,4 @@
-"""A program: what the scan stores on each tick, and where each number lives in memory."""
+"""The plan of a scan: what the scan stores on each tick, and where each number lives in memory."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -41,7 +41,7 @@ class Stage:
 
 
 @dataclass
-class Program:
+class ScanPlan:
     prepare: Stage  # after a setting changed: what follows from settings alone
     scan: Stage  # sensors, blocks, the trace, and the linear plants
     usual: tuple[Stage, Stage] | None  # a test for anything rare, and the scan without it

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from softpid.blocks.catalog import BLOCKS
-from softpid.engine.machine import Write
-from softpid.history.legend import Memory
+from softpid.engine.legend import Memory
+from softpid.engine.memory import Write
 
 # A stored memory has no config to ask. A trip whose cause stands latches again on the next scan.
 _CLEARS = {key: end for kind in BLOCKS.values() for key, end in kind.CLEARS.items()}
@@ -22,7 +22,7 @@ def apply(memory: Memory, writes: Iterable[Write]) -> bool:
             if value:
                 presses.add((block, key))
         elif key != "halt":
-            memory.groups[group].flat[index] = value
+            memory.arrays[group].flat[index] = value
     for block, key in presses:
         for view in (view for name, view in memory.views() if name == block):
             view.set_cells({c: 0.0 for c in view.legend["cells"] if c.endswith(_CLEARS[key])})

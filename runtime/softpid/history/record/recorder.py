@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from softpid.engine.legend import Memory
 from softpid.graph.arrays import Array
 from softpid.history import schema
-from softpid.history.legend import Memory, legend_of
 from softpid.history.record import pending
 from softpid.history.record.store import Store
 from softpid.history.record.tracks import (
@@ -82,10 +82,10 @@ class Recorder:
         self.runtime = runtime = session.runtime
         self.clock, self.boot, self.pause = clock, boot, POLL
         self.trouble = ""  # why nothing more is recorded
-        self.legend = legend_of(runtime.machine)
+        self.legend = runtime.machine.named.legend
         store = Store(path)
         doubt = store.trouble and f"{store.trouble}, so a trip or an off may have been lost"
-        self.start = restart(store.aside or path, runtime, self.legend, clock(), boot(), doubt)
+        self.start = restart(store.aside or path, runtime, clock(), boot(), doubt)
         level = logging.WARNING if self.start.is_warning else logging.INFO
         log.log(level, "%s: %s", path, self.start.note)
 
@@ -109,7 +109,7 @@ class Recorder:
         self._saved_at = self._imaged_at = clock()
         self._answer: asyncio.Task[str | None] | None = None  # of the next checkpoint
         self._answered_at = 0.0
-        self._size = sum(group.size for group in runtime.machine.groups)
+        self._size = runtime.machine.size
         writer.header = [("runs", self._describe()), ("configs", self._config_row())]
 
         self._image = runtime.image_now()  # it waits for the frames before it

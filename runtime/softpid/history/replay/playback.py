@@ -3,22 +3,23 @@
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from softpid.config.model import Config
+from softpid.engine.legend import Memory
+from softpid.engine.memory import Write
 from softpid.graph.arrays import Array
 from softpid.history import schema
-from softpid.history.legend import Memory, legend_of
 from softpid.history.record.tracks import Ticks
 from softpid.history.resume import carry
-from softpid.live.scan.pacer import MAX_COAST
 from softpid.live.scan.runtime import Runtime
 
 _BLOCK_BYTES = 2**22
+_END = schema.MISSED - 1  # in place of a group: the row is over
 
 
 class Playback:
@@ -39,11 +40,9 @@ class Playback:
         runtime = Runtime(config, speed=run["speed"])
         runtime.close()
         self.machine, self.columns = runtime.machine, runtime.columns
-        self.own = Memory(legend_of(self.machine), [g.memory for g in self.machine.groups])
-        self.same_code = self.stored.legend == self.own.legend
-        self._fresh = [] if self.same_code else [memory.copy() for memory in self.own.groups]
-        sizes = sum(group.new_trace(1).nbytes for group in self.machine.groups)
-        self._most = max(_BLOCK_BYTES // sizes, 1)
+        self.same_code = self.stored.legend == self.machine.named.legend
+        self._fresh = [] if self.same_code else self.machine.copy()
+        self._most = max(_BLOCK_BYTES // (8 * self.machine.frame_size), 1)
         self.ticks = self.missed = self.checked = self.gaps = 0
         self.first_mismatch: int | None = None  # the first tick of the first row that differs
 
@@ -77,23 +76,23 @@ class Playback:
                     self.first_mismatch = tick
             at = row["end_tick"]
 
-    def _row(self, table: str, tick: int) -> Any:
+    def _row(self, table: str, tick: int) -> sqlite3.Row | None:
         query = f"SELECT * FROM {table} WHERE run = ? AND tick = ?"
-        return self.db.execute(query, (self.run, tick)).fetchone()
+        return next(self.db.execute(query, (self.run, tick)), None)
 
     def _load(self, image: sqlite3.Row) -> None:
         machine = self.machine
-        self.stored = Memory.unpacked(self.stored.legend, image["memory"])
+        self.stored = Memory.split(self.stored.legend, schema.unpack(image["memory"]))
         machine.next_tick, machine.steps = image["tick"], image["steps"]
-        for memory, numbers in zip(self.own.groups, self._fresh or self.stored.groups, strict=True):
-            memory[:] = numbers
+        machine.restore(self._fresh or self.stored.arrays)
         if not self.same_code:
-            carry.transplant(machine, self.own, self.stored, dict(image))
+            machine.set_clock(image["tick"], image["steps"])
+            carry.transplant(machine, self.stored, image["event_time"])
 
     def _gathered(self, row: sqlite3.Row) -> Iterator[tuple[Ticks, Array]]:
         """Each stretch between two stores is short; many are handed on together."""
         ticks: list[int] = []
-        traces: list[Any] = []
+        traces: list[Sequence[Array]] = []
         for first, count, arrays in self._stretches(row):
             ticks += range(first, first + count)
             traces.append(arrays)
@@ -103,38 +102,27 @@ class Playback:
         if ticks:
             yield _framed(ticks, traces)
 
-    def _stretches(self, row: sqlite3.Row) -> Iterator[tuple[int, int, Any]]:
+    def _stretches(self, row: sqlite3.Row) -> Iterator[tuple[int, int, Sequence[Array]]]:
         machine = self.machine
-        entries: list[Any] = schema.unpack(row["entries"]).reshape(4, -1).T.tolist()
-        for tick, group, index, value in [*entries, (row["end_tick"], None, 0, 0)]:
+        entries = schema.unpack(row["entries"]).reshape(4, -1).T.tolist()
+        for tick, group, index, value in [*entries, [row["end_tick"], _END, 0, 0]]:
             while (count := min(int(tick) - machine.next_tick, self._most)) > 0:
                 yield machine.next_tick, count, machine.advance(count).arrays
             if group == schema.MISSED:
-                self._coast(int(value))
-            elif group is not None:
+                machine.coast(int(value))
+                self.missed += int(value)
+            elif group != _END:
                 self._store(int(group), int(index), value)
 
     def _store(self, group: int, index: int, value: float) -> None:
         machine = self.machine
         if self.same_code:
-            machine.groups[group].memory.flat[index] = value
+            machine.apply([Write(group, index, value)])
         elif (target := self.stored.key_at(group, index)) and machine.can_write(*target):
             block, key = target
             word = self.stored.blocks[block].decoded(key, value)
             is_reading = block in machine.config.input  # where NaN is a value like any other
             machine.apply(machine.writes(block, key, value if is_reading else word))
-
-    def _coast(self, missed: int) -> None:
-        """As the scan does: simulated plants go on, with every output held."""
-        machine, count = self.machine, min(missed, MAX_COAST)
-        machine.next_tick += missed
-        for group in machine.groups:
-            trace, tiles = group.new_trace(1), range(group.tiles)
-            for step in range(count):
-                tick = machine.next_tick - count + step
-                group.run(trace, tick, machine.steps + step, 1, tiles, running=False)
-        machine.steps += count
-        self.missed += missed
 
 
 def _with_first_defaults(document: dict[str, Any]) -> None:
@@ -147,6 +135,6 @@ def _with_first_defaults(document: dict[str, Any]) -> None:
         )
 
 
-def _framed(ticks: list[int], traces: list[Any]) -> tuple[Ticks, Array]:
+def _framed(ticks: list[int], traces: list[Sequence[Array]]) -> tuple[Ticks, Array]:
     groups = (np.concatenate(parts).reshape(len(ticks), -1) for parts in zip(*traces, strict=True))
     return np.array(ticks, np.int64), np.hstack(list(groups))

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 from softpid.blocks import cascade
 from softpid.blocks.keys import SignalName, show_duration
 from softpid.config.model import SECTIONS, Config
+from softpid.engine.legend import Memory
 from softpid.errors import InputError
 from softpid.history import schema
-from softpid.history.legend import Legend, Memory
 from softpid.history.resume import carry, salvage
 from softpid.history.resume.age import Boot, outage
 from softpid.live.operator.edits import differences, is_label, listed
@@ -39,15 +39,12 @@ def cold(reason: str) -> Start:
     return Start(f"cold start: {reason}", is_warning=True)
 
 
-def restart(
-    path: Path, runtime: Runtime, legend: Legend, now: float, boot: Boot | None, trouble: str
-) -> Start:
+def restart(path: Path, runtime: Runtime, now: float, boot: Boot | None, trouble: str) -> Start:
     """Resume the latest checkpoint, of the config's name if there is one. The file is only read.
 
     `trouble` says why that may not be the last state.
     """
-    groups, name = runtime.machine.groups, runtime.config.name
-    fresh = [group.memory.copy() for group in groups]
+    fresh, name = runtime.machine.copy(), runtime.config.name
     sources: list[Callable[[sqlite3.Connection, str], dict[str, Any] | None]]
     sources = [partial(_checkpoint, skip=skip) for skip in range(_CANDIDATES)]
     sources.insert(1, salvage.rebuilt)
@@ -57,10 +54,9 @@ def restart(
                 found = find(db, name)
             if found:
                 age = outage(found["time"], found["memory"], now, boot)
-                return _resume(found, runtime, legend, age, trouble)
+                return _resume(found, runtime, age, trouble)
         except (*schema.DAMAGE, AttributeError) as error:
-            for group, memory in zip(groups, fresh, strict=True):
-                group.memory[:] = memory
+            runtime.machine.restore(fresh)
             trouble = trouble or _trouble(error)
         if not trouble:
             return Start("cold start: there is no stored state yet")
@@ -84,11 +80,9 @@ def _checkpoint(db: sqlite3.Connection, name: str, skip: int = 0) -> dict[str, A
     return dict(row) if row else None
 
 
-def _resume(
-    found: dict[str, Any], runtime: Runtime, legend: Legend, age: float | None, trouble: str
-) -> Start:
+def _resume(found: dict[str, Any], runtime: Runtime, age: float | None, trouble: str) -> Start:
     config, machine = runtime.config, runtime.machine
-    old = Memory.unpacked(json.loads(found["legend"]), found["memory"])
+    old = Memory.split(json.loads(found["legend"]), schema.unpack(found["memory"]))
     state = f"the state of run {found['run']}"
     if not config.history.max_age:
         return cold(f"{state} is too old (history.max_age is 0){_losses(old)}")
@@ -108,9 +102,8 @@ def _resume(
     why_cold = trouble or _unfit(config, found["name"], age, state)
     changed = {} if why_cold else _changed(config, before, after)
 
-    new = Memory(legend, [group.memory for group in machine.groups])
     views = defaultdict(list)
-    for name, view in new.views():
+    for name, view in machine.named.views():
         views[name].append(view)
     heirs = {
         name: carry.Heir(
@@ -121,12 +114,8 @@ def _resume(
         for name, was in former.items()
         if name not in config.history.forget
     }
-    at_rest = carry.resume(
-        *(machine, new, old, heirs),
-        event_time=float(found["event_time"]),
-        steps=int(found["steps"]),
-        same_tick=found["tick_length"] == config.tick,
-    )
+    machine.steps, same_tick = int(found["steps"]), found["tick_length"] == config.tick
+    at_rest = carry.resume(machine, old, heirs, float(found["event_time"]), same_tick)
     runtime.resume_steps(found["steps"])
 
     if why_cold:
@@ -151,9 +140,7 @@ def _losses(old: Memory) -> str:
     """What a start from nothing gives up."""
     views = old.blocks.items()
     tripped = [name for name, view in views if view.cell("trip.latched") > 0]
-    off = [
-        k for k, view in views if "mode" in view.legend["keys"] and view.setting("mode") == "off"
-    ]
+    off = [k for k, view in views if view.setting("mode") == "off"]
     losses = ["every mode, setpoint, tuning and program is the file's again"]
     losses += [f"the latched trip of {listed(tripped)} is not carried over"] if tripped else []
     losses += [f"{listed(off)} had been off"] if off else []

@@ -4,9 +4,9 @@ import json
 import sqlite3
 from typing import Any
 
-from softpid.engine.machine import Write
+from softpid.engine.legend import Memory
+from softpid.engine.memory import Write
 from softpid.history import schema
-from softpid.history.legend import Memory
 from softpid.history.record import pending
 
 

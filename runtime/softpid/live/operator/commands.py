@@ -13,7 +13,7 @@ from softpid.blocks.loop.pid import MANUAL
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
 from softpid.config.messages import retuned
 from softpid.config.risks import left_running
-from softpid.engine.machine import Write
+from softpid.engine.memory import Write
 from softpid.errors import InputError, nearest
 from softpid.live.operator.autotuning import Autotuning
 from softpid.live.scan.runtime import Runtime

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from softpid.engine.machine import Write
+from softpid.engine.memory import Write
 from softpid.graph.arrays import Array
 
 

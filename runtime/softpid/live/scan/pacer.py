@@ -10,9 +10,10 @@ import math
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 from softpid.engine.llvm import native
+from softpid.engine.machine import MAX_COAST
+from softpid.graph.arrays import Array, Indices
 from softpid.live.scan.clock import BOOTTIME
 
 (
@@ -65,7 +66,6 @@ PERIOD_NS, TICK, FLOAT_HEADER = range(3)  # the first of the floats
 FUNCTION, MEMORY, LAYOUT, FRAMES, FRAME_BYTES, TILES, IMAGE, WORDS, GROUP = range(9)
 
 MISSED_TICKS = -1  # in the journal, in place of a slot
-MAX_COAST = 10_000  # missed ticks that plants are taken through; for the rest they stand still
 BINS_PER_OCTAVE = 32
 BINS = 64 * BINS_PER_OCTAVE
 NAP_NS = 50_000_000  # a stop is noticed this soon
@@ -121,7 +121,7 @@ _clock_nanosleep = native.external("clock_nanosleep", "int32", "int32", "int32",
 _write = native.external("write", "int", "int32", "int", "int")
 
 
-def pace(words: Any, floats: Any) -> None:
+def pace(words: Indices, floats: Array) -> None:
     """Sleep to each absolute deadline and scan, until the end or a stop."""
     timespec = _address(words, TIMESPEC)
     while not _read(words, STOP):
@@ -137,17 +137,17 @@ def pace(words: Any, floats: Any) -> None:
             _write(words[WAKE_FD], timespec, 1)
 
 
-def _now(words: Any) -> int:
+def _now(words: Indices) -> int:
     _clock_gettime(BOOTTIME, _address(words, TIMESPEC))
     return int(words[TIMESPEC] * 1_000_000_000 + words[TIMESPEC + 1])
 
 
-def deadline(words: Any, floats: Any) -> int:
+def deadline(words: Indices, floats: Array) -> int:
     """From the tick's number, so that no error builds up."""
     return int(words[START_NS] + int(min(words[NEXT_TICK] * floats[PERIOD_NS], 4e18)))
 
 
-def cycle(words: Any, floats: Any, now: int) -> int:
+def cycle(words: Indices, floats: Array, now: int) -> int:
     """Do what is due at `now`. Returns 0 once the run is over."""
     lateness = now - deadline(words, floats)
     batch, period = words[BATCH], floats[PERIOD_NS] * words[BATCH]
@@ -164,7 +164,7 @@ def cycle(words: Any, floats: Any, now: int) -> int:
     return 1
 
 
-def coast(words: Any, missed: int) -> None:
+def coast(words: Indices, missed: int) -> None:
     """Take simulated plants through missed ticks, with every output held."""
     count = min(missed, MAX_COAST)
     for step in range(count):
@@ -173,7 +173,7 @@ def coast(words: Any, missed: int) -> None:
     words[MISSED] += missed
 
 
-def tick(words: Any, floats: Any) -> None:
+def tick(words: Indices, floats: Array) -> None:
     _take_posts(words, floats)
     _run(words, words[NEXT_TICK], 1)
     words[words[FRAME_TICKS] + words[SCANS] % words[FRAME_CAPACITY]] = words[NEXT_TICK]
@@ -182,7 +182,7 @@ def tick(words: Any, floats: Any) -> None:
     _swap(words, POSTS_SHOWN, words[POSTS_APPLIED])
 
 
-def finish(words: Any, floats: Any, scan_ns: int) -> int:
+def finish(words: Indices, floats: Array, scan_ns: int) -> int:
     """After the ticks of a wake-up. Returns whether Python is waiting to hear of it."""
     _count(words, SCAN_TIME, WORST_SCAN, scan_ns)
     if _read(words, WANT_IMAGE):
@@ -190,7 +190,7 @@ def finish(words: Any, floats: Any, scan_ns: int) -> int:
     return int(_swap(words, WANT_WAKE, 0))
 
 
-def image(words: Any) -> None:
+def image(words: Indices) -> None:
     for index in range(words[GROUP_COUNT]):
         group = words[GROUPS] + index * GROUP
         _copy(words[group + IMAGE], words[group + MEMORY], 8 * words[group + WORDS])
@@ -199,7 +199,7 @@ def image(words: Any) -> None:
     _swap(words, WANT_IMAGE, 0)
 
 
-def _run(words: Any, k: int, running: int) -> None:
+def _run(words: Indices, k: int, running: int) -> None:
     frame = words[SCANS] % words[FRAME_CAPACITY]
     for index in range(words[GROUP_COUNT]):
         g = words[GROUPS] + index * GROUP
@@ -209,7 +209,7 @@ def _run(words: Any, k: int, running: int) -> None:
     words[STEPS] += 1
 
 
-def _take_posts(words: Any, floats: Any) -> None:
+def _take_posts(words: Indices, floats: Array) -> None:
     if not _read(words, DIRTY_COUNT):
         return
     tries = 0
@@ -231,7 +231,7 @@ def _take_posts(words: Any, floats: Any) -> None:
     _swap(words, LOCK, 0)
 
 
-def post(words: Any, floats: Any, slots: Any, values: Any, count: int) -> int:
+def post(words: Indices, floats: Array, slots: Indices, values: Array, count: int) -> int:
     """Called from Python: hand over values, all for the same tick. Returns the batch's number."""
     while _swap(words, LOCK, 1):
         pass
@@ -246,7 +246,7 @@ def post(words: Any, floats: Any, slots: Any, values: Any, count: int) -> int:
     return int(number)
 
 
-def _note(words: Any, floats: Any, slot: int, value: float) -> None:
+def _note(words: Indices, floats: Array, slot: int, value: float) -> None:
     entry = words[JOURNAL_COUNT] % words[JOURNAL_CAPACITY]
     words[words[JOURNAL_TICK] + entry] = words[NEXT_TICK]
     words[words[JOURNAL_SLOT] + entry] = slot
@@ -254,12 +254,12 @@ def _note(words: Any, floats: Any, slot: int, value: float) -> None:
     _swap(words, JOURNAL_COUNT, words[JOURNAL_COUNT] + 1)
 
 
-def _count(words: Any, histogram: int, worst: int, ns: int) -> None:
+def _count(words: Indices, histogram: int, worst: int, ns: int) -> None:
     words[words[histogram] + int(BINS_PER_OCTAVE * math.log2(max(ns, 1)))] += 1
     words[worst] = max(words[worst], ns)
 
 
-_SIGNATURES: dict[Callable[..., Any], tuple[str | None, tuple[str, ...]]] = {
+_SIGNATURES: dict[object, tuple[str | None, tuple[str, ...]]] = {
     pace: (None, ("ints", "floats")),
     cycle: ("int", ("ints", "floats", "int")),
     finish: ("int", ("ints", "floats", "int")),
@@ -270,7 +270,7 @@ _SIGNATURES: dict[Callable[..., Any], tuple[str | None, tuple[str, ...]]] = {
 
 
 @cache
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., int | None]) -> Callable[..., int]:
     result, arguments = _SIGNATURES[function]
     address = native.load(_GLUE, {"entry": native.Routine(function, arguments, result)}, "entry")
     # Posting keeps the GIL: it is brief, and giving it up would invite a thread switch.

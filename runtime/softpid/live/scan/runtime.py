@@ -6,15 +6,17 @@ import math
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypedDict
 
 import numpy as np
 
 from softpid.blocks.keys import show_duration
 from softpid.config.model import Config
-from softpid.engine.machine import Machine, Write
+from softpid.engine.machine import Machine
+from softpid.engine.memory import Write
 from softpid.errors import InputError
+from softpid.graph.arrays import Array, Indices
 from softpid.live.scan import clock
 from softpid.live.scan import pacer as p
 from softpid.live.scan.frames import Entry, Frame, Frames, Image, Journal, percentiles
@@ -24,6 +26,14 @@ MAX_SPEED = 1e6
 RING_BYTES = 2**25
 JOURNAL_ENTRIES = 2**18
 _SET_TIMER_SLACK = 29  # Linux's PR_SET_TIMERSLACK
+
+
+class ScanStats(TypedDict):
+    ticks: int
+    missed: int  # never run
+    late: int  # begun over half a period after their time
+    lateness_us: dict[str, float | None]
+    scan_us: dict[str, float | None]
 
 
 class Runtime:
@@ -56,7 +66,7 @@ class Runtime:
         self._thread: threading.Thread | None = None
         self._slots: dict[tuple[int, int], int] = {}
         self._places: list[Write] = []
-        self._images: list[Any] = []
+        self._images: list[Array] = []
         self.wakeups, self._waker = socket.socketpair()
         for end in (self.wakeups, self._waker):
             end.setblocking(False)
@@ -71,13 +81,13 @@ class Runtime:
         self._post = p.compiled(p.post)
 
     def _lay_out(self) -> None:
-        groups = self.machine.groups
-        sizes = [group.new_trace(1).size for group in groups]
+        scans = self.machine.scans()
+        sizes = [scan.frame_size for scan in scans]
         # The scan writes one frame while others are read, so a few are never handed out.
         capacity = min(max(RING_BYTES // max(8 * sum(sizes), 1), 8), 2**16)
-        slots = sum(group.lanes * group.writable + group.tiles for group in groups)
+        slots = sum(scan.slots for scan in scans)
         journal = max(JOURNAL_ENTRIES, 4 * slots)
-        words = {p.GROUPS: len(groups) * p.GROUP, p.FRAME_TICKS: capacity}
+        words = {p.GROUPS: len(scans) * p.GROUP, p.FRAME_TICKS: capacity}
         words |= dict.fromkeys((p.SLOT_ADDRESS, p.SLOT_IS_DIRTY, p.DIRTY), slots)
         words |= dict.fromkeys((p.JOURNAL_TICK, p.JOURNAL_SLOT), journal)
         words |= dict.fromkeys((p.LATENESS, p.SCAN_TIME), p.BINS)
@@ -86,7 +96,7 @@ class Runtime:
         self._words = np.full(p.HEADER + sum(words.values()), 0, np.int64)
         self._floats = np.full(p.FLOAT_HEADER + sum(floats.values()), 0.0)
         self._ring = np.full((capacity, sum(sizes)), 0.0)
-        self._arrays: dict[int, Any] = {}
+        self._arrays: dict[int, Array | Indices] = {}
         for block, start, lengths in (
             (self._words, p.HEADER, words),
             (self._floats, p.FLOAT_HEADER, floats),
@@ -94,29 +104,19 @@ class Runtime:
             for name, length in lengths.items():
                 self._words[name], self._arrays[name] = start, block[start : start + length]
                 start += length
-        self._words[[p.GROUP_COUNT, p.FRAME_CAPACITY]] = len(groups), capacity
+        self._words[[p.GROUP_COUNT, p.FRAME_CAPACITY]] = len(scans), capacity
         self._words[p.JOURNAL_CAPACITY] = journal
         self._arrays[p.SLOT_DUE][:] = math.inf
         self._pointers = self._words.ctypes.data, self._floats.ctypes.data
 
         starts = np.cumsum([0, *sizes]).tolist()
         self._table = self._arrays[p.GROUPS].reshape(-1, p.GROUP)
-        for row, group, start in zip(self._table, groups, starts, strict=False):
-            row[[p.FUNCTION, p.MEMORY]] = group.address, group.memory.ctypes.data
-            row[[p.LAYOUT, p.TILES, p.WORDS]] = (
-                group.layout.ctypes.data,
-                group.tiles,
-                group.size // 8,
-            )
-            row[[p.FRAMES, p.FRAME_BYTES]] = (
-                self._ring.ctypes.data + 8 * start,
-                self._ring.strides[0],
-            )
-        self.columns: dict[str, int] = {}
-        for signal in self.machine.recorded:
-            index, tile, column, place = self.machine.column(signal)
-            offset = (tile * len(groups[index].columns) + column) * groups[index].width + place
-            self.columns[str(signal)] = starts[index] + offset
+        for row, scan, start in zip(self._table, scans, starts, strict=False):
+            row[[p.FUNCTION, p.LAYOUT, p.TILES]] = scan.address, scan.layout, scan.tiles
+            row[[p.MEMORY, p.WORDS]] = scan.memory.ctypes.data, scan.memory.size
+            row[p.FRAMES] = self._ring.ctypes.data + 8 * start
+            row[p.FRAME_BYTES] = self._ring.strides[0]
+        self.columns = self.machine.columns()
 
     def resume_steps(self, steps: int) -> None:
         """Before `start`: carry on the count that restored dead times are indexed by."""
@@ -257,14 +257,16 @@ class Runtime:
                 return Frame(tick, tick * self.config.tick, frames.values[0], self.columns)
         return None
 
-    def frames(self, cursor: int, columns: Any = None, most: int = 2**62) -> Frames:
+    def frames(
+        self, cursor: int, columns: Sequence[int] | Indices | None = None, most: int = 2**62
+    ) -> Frames:
         """The frames from `cursor` on, cut down to some values of `self.columns` if given."""
         capacity, written = len(self._ring), int(self._words[p.SCANS])
         first = max(cursor, written - capacity + 2)
         end = min(written, first + most)
         rows = np.arange(first, end) % capacity
-        values = self._ring[rows] if columns is None else self._ring[np.ix_(rows, columns)]
-        ticks = self._arrays[p.FRAME_TICKS][rows]
+        values = self._ring[rows] if columns is None else self._ring[rows[:, None], columns]
+        ticks = self._words[self._words[p.FRAME_TICKS] + rows]
         spoilt = min(max(int(self._words[p.SCANS]) - capacity + 2 - first, 0), len(rows))
         return Frames(ticks[spoilt:], values[spoilt:], end, first - cursor + spoilt)
 
@@ -289,7 +291,7 @@ class Runtime:
     def want_image(self) -> None:
         """Have the memory copied after the next scan or, with no thread running, now."""
         if not self._images:
-            self._images = [group.memory.copy() for group in self.machine.groups]
+            self._images = self.machine.copy()
             self._table[:, p.IMAGE] = [image.ctypes.data for image in self._images]
         self._words[p.WANT_IMAGE] = 1
         if not self.running:
@@ -306,23 +308,22 @@ class Runtime:
         """A copy made while the scan sleeps, or None if a tick may have run meanwhile."""
         due = self.deadline
         tick, steps, cursor = self._words[[p.NEXT_TICK, p.STEPS, p.JOURNAL_COUNT]].tolist()
-        memories = [group.memory.copy() for group in self.machine.groups]
+        memories = self.machine.copy()
         if self.running and (self._words[p.BATCH] > 1 or clock.now_ns() >= due):
             return None
         return Image(tick, steps, cursor, memories)
 
-    def stats(self) -> dict[str, Any]:
-        """Late ticks began over half a period after their time; missed ones were never run."""
+    def stats(self) -> ScanStats:
         words = self._words
+
+        def spread(histogram: int, worst: int) -> dict[str, float | None]:
+            bins = words[words[histogram] :][: p.BINS]
+            return percentiles(bins, p.BINS_PER_OCTAVE, int(words[worst]))
+
         return {
             "ticks": int(words[p.SCANS]),
             "missed": int(words[p.MISSED]),
             "late": int(words[p.LATE]),
-            **{
-                key: percentiles(self._arrays[histogram], p.BINS_PER_OCTAVE, int(words[worst]))
-                for key, histogram, worst in (
-                    ("lateness_us", p.LATENESS, p.WORST_LATENESS),
-                    ("scan_us", p.SCAN_TIME, p.WORST_SCAN),
-                )
-            },
+            "lateness_us": spread(p.LATENESS, p.WORST_LATENESS),
+            "scan_us": spread(p.SCAN_TIME, p.WORST_SCAN),
         }

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -181,7 +181,7 @@ def scores(config: Config, loop: str) -> Scores:
             return dict.fromkeys(SCORES)
     peaks = [step.overshoot for step in steps.responses().get(loop, [])]
     overshoot = max((peak for peak in peaks if peak is not None), default=None)
-    found = machine.scores()[loop] | {"overshoot": overshoot}
+    found = cast(dict[str, float], machine.scores()[loop]) | {"overshoot": overshoot}
     return {name: found[name] for name in SCORES}
 
 
@@ -191,8 +191,8 @@ def iae_at_any_timing(config: Config, loop: str, period: float, seeds: range) ->
     if len(seeds) > 1:
         varied[f"loop.{loop}.link.seed"] = np.resize(seeds[:TIMINGS], TIMINGS)
     machine = Machine(config, record=(), varied=varied, score_on="pv_true")
-    machine.advance(int(machine.last_tick.max()))
-    return None if machine.diverged() else float(machine.scores()[loop]["iae"].mean())
+    machine.advance(int(np.max(machine.last_tick)))
+    return None if machine.diverged() else float(machine.swept_scores()[loop]["iae"].mean())
 
 
 def simulated_limit(config: Config, loop: str, limit: float) -> float:

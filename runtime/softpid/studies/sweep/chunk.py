@@ -12,10 +12,10 @@ from softpid.config.model import Config
 from softpid.engine.machine import Machine
 from softpid.engine.scores import SCORES
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Mask
 from softpid.studies.sweep import settling
 from softpid.studies.sweep.plan import Plan, Values, describe, horizon, last_ticks
-from softpid.studies.sweep.settling import DIVERGED, NEVER, UNSTABLE, Mask, Reading
+from softpid.studies.sweep.settling import DIVERGED, NEVER, UNSTABLE, Reading
 
 MACHINE_BYTES = 2**26
 SLICE_SECONDS = 0.25
@@ -53,7 +53,7 @@ def run_chunk(plan: Plan, values: Values, crew: Crew) -> ChunkResult:
             config = config.with_values({path: float(some[path][0]) for path in plan.structural})
         try:
             batch = _Batch(config, some, crew)
-            fits = sum(group.size for group in batch.machine.groups) <= MACHINE_BYTES
+            fits = batch.machine.size <= MACHINE_BYTES
         except ValueError as error:
             # Too large, or a constant cancels a term in some runs only: halves may do.
             if len(runs) == 1:
@@ -123,7 +123,7 @@ class _Batch:
         for tick in sorted({*marks, *ends, *(end + 1 for end in ends)}):
             self._advance(tick - self.machine.next_tick)
             if tick in ends or tick - 1 in ends:
-                loops = self.machine.scores().values()
+                loops = self.machine.swept_scores().values()
                 now = np.array([[loop[name] for name in SCORES] for loop in loops])
                 np.copyto(scores, now, where=self.last == tick)
                 # The last tick moves the valve, but its error lasts no time.
@@ -142,6 +142,6 @@ class _Batch:
         config = self.config.with_values({f"{path}.mode": "manual"})
         machine = Machine(config, record=(), varied=twice, score_on="pv_true")
         machine.advance(self.horizon)
-        shut, opened = machine.scores()[loop]["ie"].reshape(2, -1)
+        shut, opened = machine.swept_scores()[loop]["ie"].reshape(2, -1)
         rise = (shut - opened) * (1 if config.loop[loop].pid.action == "reverse" else -1)
-        return rise < -1e-6 * np.abs(shut)  # type: ignore[no-any-return]
+        return rise < -1e-6 * np.abs(shut)

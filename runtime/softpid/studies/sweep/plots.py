@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from softpid import plotting
-from softpid.graph.arrays import Array
-from softpid.studies.sweep.settling import Mask
+from softpid.graph.arrays import Array, Mask
 from softpid.studies.sweep.space import Axis, Random, Space
 
 if TYPE_CHECKING:

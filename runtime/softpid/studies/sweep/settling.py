@@ -6,20 +6,16 @@ stretches, until its travel has clearly died out or clearly will not.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from softpid.blocks.block import leaves
-from softpid.blocks.library.on_off import OnOff
-from softpid.blocks.library.program import Program
-from softpid.blocks.library.pwm import Pwm
-from softpid.blocks.library.waves import Wave
 from softpid.config.model import Config
 from softpid.engine.group import ran_away
 from softpid.engine.machine import Machine
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices, Mask
 
 STATUSES = ("stable", "saturated", "unstable", "diverged")
 STABLE, SATURATED, UNSTABLE, DIVERGED = range(4)
@@ -31,9 +27,6 @@ SHORTEST_QUARTER = 64
 STILL = 1e-10  # % a tick: what rounding alone can cause
 # These keep a stable loop moving for ever, or hide a small swing from it.
 _RESTLESS = ("noise", "bits", "stiction", "slip", "backlash", "deadband")
-_SWINGING = (OnOff, Program, Pwm, Wave)  # with one of these, a steady swing may be by design
-
-Mask = NDArray[np.bool_]
 
 
 class Reading(NamedTuple):
@@ -46,21 +39,16 @@ class Reading(NamedTuple):
     states: Array  # of the plants, each over its size at rest, as [state, run]
 
     @classmethod
-    def of(cls, machine: Machine, runs: Any = None) -> "Reading":
+    def of(cls, machine: Machine, runs: Indices | None = None) -> "Reading":
         """Of all runs, or of those at the given positions."""
-        loops = []
-        for loop in machine.config.loop:
-            index, _, twin = machine.places[loop][0]
-            group = machine.groups[index]
-            sums, output = group.sums[twin], group.network.signals[f"{twin}.previous_out"].value
-            cells = sums["travel"], sums["time_saturated"], output
-            loops.append([group.read(cell, runs) for cell in cells])
-        travel, saturated, outputs = np.array(loops).swapaxes(0, 1)
-        states = [group.scaled(state, runs) for group in machine.groups for state in group.states]
-        scaled = np.array(states).reshape(-1, travel.shape[1])
+        travel, saturated, outputs = (
+            np.array([machine.read(loop, cell, runs) for loop in machine.config.loop])
+            for cell in ("travel", "time_saturated", "pid.output")
+        )
+        scaled = np.array(machine.states(runs)).reshape(-1, travel.shape[1])
         return cls(machine.next_tick, travel, saturated, outputs, scaled)
 
-    def only(self, runs: Any) -> "Reading":
+    def only(self, runs: Indices) -> "Reading":
         return Reading(self.tick, *(totals[:, runs] for totals in self[1:]))
 
     @property
@@ -105,7 +93,7 @@ def calmed(config: Config, values: Mapping[str, Array]) -> tuple[Config, dict[st
     def restless(path: str) -> bool:
         return path.rpartition(".")[2] in _RESTLESS and not path.startswith(("plant.", "block."))
 
-    changes: dict[str, Any] = {
+    changes: dict[str, float | None] = {
         path: None
         for name, block in config.blocks.items()
         for key, value in leaves(block)
@@ -144,7 +132,11 @@ def judge(
 
 
 def _watch(
-    machine: Machine, runs: Any, late: Reading, now: Reading, advance: Callable[[int, Mask], None]
+    machine: Machine,
+    runs: Indices,
+    late: Reading,
+    now: Reading,
+    advance: Callable[[int, Mask], None],
 ) -> tuple[NDArray[np.int8], Mask]:
     """Judge the runs at the given positions by nudging them and running on."""
     _nudge(machine)
@@ -168,7 +160,7 @@ def _watch(
         undecided &= ~lost & ~(died.all(0) & (turn > 0))
 
     lasts = last.swings & (last.speed > 0.9 * earlier.speed)
-    if any(isinstance(block, _SWINGING) for block in machine.config.block.values()):
+    if any(block.MAY_SWING for block in machine.config.block.values()):
         lasts &= last.touches | (last.speed > 2 * earlier.speed)
     status[undecided & last.escapes(earlier)] = UNSTABLE
     status[undecided & last.pinned.any(0)] = SATURATED
@@ -176,11 +168,11 @@ def _watch(
     return status, last.pinned & (status == SATURATED)
 
 
-def _is_quiet(machine: Machine, tick: int) -> Any:
+def _is_quiet(machine: Machine, tick: int) -> Mask | np.bool_:
     """Whether all events are over by `tick`, and none may have changed the loop's dynamics."""
     config, varied = machine.config, machine.varied
     time = (tick - 1) * varied.get("tick", config.tick)
-    quiet: Any = np.True_
+    quiet: Mask | np.bool_ = np.True_
     for change in config.changes:
         event, path = config.event[change.event], f"event.{change.event}"
         at = varied.get(f"{path}.at", event.at)
@@ -191,7 +183,5 @@ def _is_quiet(machine: Machine, tick: int) -> Any:
 
 
 def _nudge(machine: Machine) -> None:
-    for group in machine.groups:
-        for cell in group.named_cells():
-            if cell.name == "pid.integral":
-                group.memory[:, group.program.rows[cell]] += NUDGE
+    for loop in machine.config.loop:
+        machine.add(loop, "pid.integral", NUDGE)
