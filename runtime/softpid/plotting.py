@@ -1,7 +1,7 @@
 """One look for every figure. matplotlib is imported only when one is drawn."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,23 +10,22 @@ import numpy as np
 
 from softpid.config.text import replacing
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Mask
 from softpid.thinning import extreme_rows
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.typing import RcKeyType
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#555555",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#555555"
 FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 _STYLE: dict["RcKeyType", object] = {
@@ -86,3 +85,31 @@ def thinned(x: Array, y: Array, points: int = 4000) -> tuple[Array, Array]:
         keep = np.append(keep, extreme_rows(missing.astype(float), starts))
     keep = np.unique(keep)
     return x[keep], y[keep]
+
+
+class Panels:
+    """Panels, one above the other, on one time axis. Times are given in seconds."""
+
+    def __init__(
+        self, drawing: "Figure", time: Array, heights: Sequence[float], margin: float = 0.005
+    ) -> None:
+        grid = drawing.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
+        self.axes: list[Axes] = list(grid[:, 0])
+        unit, self._seconds = time_unit(float(time[-1] - time[0]))
+        self.axes[-1].set_xlabel(f"time, {unit}")
+        for axes in self.axes:
+            axes.margins(x=margin)
+
+    def draw(self, axes: "Axes", time: Array, y: Array, colour: str, **style: float | str) -> None:
+        (line,) = axes.plot(*thinned(time / self._seconds, y), color=colour)
+        line.set(**style)
+
+    def shade(self, axes: "Axes", time: Array, flag: Mask, colour: str, name: str) -> None:
+        if flag.any():
+            x, y = thinned(time / self._seconds, flag.astype(float))
+            band = axes.fill_between(x, 0, y, step="post", transform=axes.get_xaxis_transform())
+            band.set(color=colour, alpha=0.15, lw=0, label=name)
+
+
+def legend_above(axes: "Axes") -> None:
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4)

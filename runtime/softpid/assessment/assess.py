@@ -11,7 +11,7 @@ from softpid.assessment.oscillation import amplitude_at, find_oscillation
 from softpid.assessment.setpoint_steps import find_steps
 from softpid.blocks.keys import show_duration
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Mask
 from softpid.simulation.step_measures import StepResponse, noise_level
 from softpid.trendfiles.order import counted
 from softpid.trendfiles.read_options import Column
@@ -49,9 +49,10 @@ class Assessment:
 
     def plot(self, path: str | Path) -> None:
         """Draw the PV, setpoint, error and output to a .png, .svg or .pdf file."""
-        from softpid.identification.plots import plot_loop
+        from softpid.assessment.plots import plot_loop
 
-        plot_loop(self._trend, self.steps, self._limits, self.period, path)
+        at_limit = _saturated(self._trend.series[2].held(), self._limits)
+        plot_loop(self._trend, self.steps, at_limit, self.period, path)
 
 
 def assess(
@@ -83,7 +84,7 @@ def assess(
     size, width, since = np.abs(error[good]), widths[good], trend.time[good] - trend.time[0]
     position = output.held()
     moves = np.diff(position[np.isfinite(position)])
-    at_limit = saturated(position, limits)
+    at_limit = _saturated(position, limits)
 
     time, (even_pv, even_sp) = _evenly(trend)
     swing = _swing(even_pv, even_sp, float(time[1] - time[0]))
@@ -114,7 +115,7 @@ def _reversals(moves: Array, least: float) -> int:
     return int(np.count_nonzero(np.diff(np.sign(strokes[np.abs(strokes) > least]))))
 
 
-def saturated(position: Array, limits: tuple[float, float]) -> Any:
+def _saturated(position: Array, limits: tuple[float, float]) -> Mask:
     low, high = limits
     margin = 1e-6 * (high - low)
     return (position <= low + margin) | (position >= high - margin)

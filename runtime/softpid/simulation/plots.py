@@ -2,18 +2,28 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from softpid import plotting
 from softpid.blocks.keys import SignalName
 from softpid.config.model import Config
 from softpid.graph.arrays import Array
+from softpid.plotting import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    SKY,
+    Panels,
+    figure,
+    label,
+    legend_above,
+)
 
 MAX_LOOPS = 4
 MAX_OTHERS = 4
-_SHADES = (("mode", plotting.GREY, "not in auto"), ("tripped", plotting.ORANGE, "tripped"))
+_SHADES = (("mode", GREY, "not in auto"), ("tripped", ORANGE, "tripped"))
 
 
 def _others(config: Config) -> list[str]:
@@ -42,46 +52,32 @@ def plot_run(config: Config, time: Array, signals: Mapping[str, Array], path: st
     if not loops and not others:
         others = list(signals)[:MAX_OTHERS]
     heights = [2.0, 1.2] * len(loops) + [1.2 if loops else 2.0] * len(others)
-    unit, seconds = plotting.time_unit(float(time[-1] - time[0]))
-
-    def draw(axes: Any, name: str, **style: Any) -> None:
-        axes.plot(*plotting.thinned(time / seconds, signals[name]), **style)
-
-    with plotting.figure(path, 9, 1.15 * sum(heights) + 1) as figure:
-        grid = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
-        rows = iter(grid[:, 0])
+    left_out = len(config.loop) - len(loops)
+    with figure(path, 9, 1.15 * sum(heights) + 1) as drawing:
+        drawing.suptitle(f"{config.name} (and {left_out} more loops)" if left_out else config.name)
+        panels = Panels(drawing, time, heights, margin=0)
+        rows = iter(panels.axes)
         for name in loops:
             top, bottom, loop = next(rows), next(rows), config.loop[name]
-            held = {"drawstyle": "steps-post"}
-            draw(top, f"{name}.sp", color=plotting.GREY, ls="--", lw=1.1, label="setpoint", **held)
-            draw(top, f"{name}.pv", color=plotting.BLUE, label="PV")
-            draw(bottom, f"{name}.out", color=plotting.RED, **held)
-            _shade(top, time / seconds, signals[f"{name}.quality"], plotting.RED, "PV not good")
-            true = signals.get(f"{name}.pv_true", signals[f"{name}.pv"])
-            if abs(true - signals[f"{name}.pv"]).max() > 0.2 * np.ptp(true) > 0:
-                draw(top, f"{name}.pv_true", color=plotting.SKY, lw=1, zorder=1, label="true value")
+            sp, pv, out = (signals[f"{name}.{port}"] for port in ("sp", "pv", "out"))
+            panels.draw(
+                top, time, sp, GREY, ls="--", lw=1.1, label="setpoint", drawstyle="steps-post"
+            )
+            panels.draw(top, time, pv, BLUE, label="PV")
+            panels.draw(bottom, time, out, RED, drawstyle="steps-post")
+            panels.shade(top, time, signals[f"{name}.quality"] != 0, RED, "PV not good")
+            true = signals.get(f"{name}.pv_true", pv)
+            if abs(true - pv).max() > 0.2 * np.ptp(true) > 0:
+                panels.draw(top, time, true, SKY, lw=1, zorder=1, label="true value")
             for port, colour, text in _SHADES:
                 if f"{name}.{port}" in signals:
-                    _shade(bottom, time / seconds, signals[f"{name}.{port}"], colour, text)
+                    panels.shade(bottom, time, signals[f"{name}.{port}"] != 0, colour, text)
             if bottom.get_legend_handles_labels()[0]:
                 bottom.legend(ncols=2)
-            top.set_title(plotting.label(f"{name}  {loop.description}"))
-            top.set_ylabel(plotting.label(loop.sensor.unit or "PV"))
-            top.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=4)
+            top.set_title(label(f"{name}  {loop.description}"))
+            top.set_ylabel(label(loop.sensor.unit or "PV"))
+            legend_above(top)
             bottom.set_ylabel("output, %")
         for name, axes in zip(others, rows, strict=True):
-            draw(axes, name, color=plotting.GREEN)
+            panels.draw(axes, time, signals[name], GREEN)
             axes.set_title(name, fontsize=9.5)
-        for axes in grid[:, 0]:
-            axes.margins(x=0)
-        grid[-1, 0].set_xlabel(f"time, {unit}")
-        left_out = len(config.loop) - len(loops)
-        figure.suptitle(config.name + f" (and {left_out} more loops)" * bool(left_out))
-
-
-def _shade(axes: Any, time: Array, flag: Array, colour: str, name: str) -> None:
-    if not flag.any():
-        return
-    x, y = plotting.thinned(time, flag)
-    style = {"color": colour, "alpha": 0.13, "lw": 0, "step": "post", "label": name}
-    axes.fill_between(x, 0, (y != 0) * 1.0, transform=axes.get_xaxis_transform(), **style)

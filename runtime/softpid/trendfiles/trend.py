@@ -37,6 +37,11 @@ class Series:
     cells: Array  # NaN where the row has no sample, infinite where it has a bad one
 
     @property
+    def caption(self) -> str:
+        unit = f", {self.unit}" if self.unit and self.unit not in self.name else ""
+        return self.name[-40:] + unit
+
+    @property
     def samples(self) -> Array:
         """The good samples, and NaN elsewhere."""
         return np.where(np.isfinite(self.cells), self.cells, np.nan)
