@@ -10,7 +10,7 @@ from web.rig import cascade
 
 
 def drawn(system):
-    return draw(system, [one.blocks for one in systems(system)])
+    return draw(system, [one.blocks for one in systems(system)])[0]
 
 
 def overlap(first, second):

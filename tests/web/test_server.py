@@ -79,9 +79,9 @@ async def test_a_missed_tick_is_pointed_out_for_a_minute():
     async with Bench(oven()) as bench:
         for second in (0, 3):
             bench.session.runtime.wake(second * 10**9)
-        assert bench.hub.board.health()["missed_lately"]
+        assert bench.hub.board.look().status["health"]["missed_lately"]
         bench.now += 61
-        assert not bench.hub.board.health()["missed_lately"]
+        assert not bench.hub.board.look().status["health"]["missed_lately"]
 
 
 @in_event_loop

@@ -59,7 +59,8 @@ def test_a_spike_of_one_tick_survives_zooming_out():
 
 @pytest.mark.parametrize("signals", [1, 4000, 40_000])
 def test_memory_is_bounded(signals):
-    assert TrendMemory(signals).nbytes <= BUDGET_BYTES
+    rings = TrendMemory(signals)._rings
+    assert sum(ring.ticks.nbytes + ring.arrays.nbytes for ring in rings) <= BUDGET_BYTES
 
 
 @in_event_loop

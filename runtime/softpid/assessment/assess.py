@@ -3,7 +3,7 @@
 import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -14,10 +14,15 @@ from softpid.errors import InputError
 from softpid.graph.arrays import Array, Mask
 from softpid.simulation.step_measures import StepResponse, noise_level
 from softpid.trendfiles.order import counted
-from softpid.trendfiles.read_options import Column
+from softpid.trendfiles.read_options import Column, ReadingKeys
 from softpid.trendfiles.trend import Source, Trend, read_trend, usual_step
 
 _LEAST_SWING = 1e-5  # of a signal's size; less is rounding
+_FROM_SETPOINT = "The setpoint swings with it, so look at what sets the setpoint before retuning."
+_FROM_THE_LOOP = (
+    "That does not come from the setpoint: look for too much gain or integral action, a sticking "
+    "valve, or another loop that swings."
+)
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Assessment:
     _trend: Trend = field(repr=False)
     _limits: tuple[float, float] = field(repr=False)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """What `softpid assess --json` prints."""
         shown = {key: value for key, value in vars(self).items() if key[0] != "_"}
         return shown | {"steps": list(map(asdict, self.steps)), "read": self._trend.to_dict()}
@@ -62,18 +67,14 @@ def assess(
     sp: Column,
     out: Column,
     limits: tuple[float, float] = (0.0, 100.0),
-    **reading: Any,
+    **reading: Unpack[ReadingKeys],
 ) -> Assessment:
     """Score a recorded loop. `limits` are the output's; `reading` takes the reader's options."""
     if len(limits) != 2 or not -math.inf < limits[0] < limits[1] < math.inf:
         raise InputError("--limits must run from low to high, as in 0:100")
     trend = read_trend(file, [pv, sp, out], **reading)
     measured, setpoint, output = trend.series
-    if (spikes := np.flatnonzero(measured.spikes())).size:
-        trend.warn(
-            f"the scores include {counted(len(spikes), 'spike')} in {measured.name}, the first "
-            f"{measured.cells[spikes[0]]:g} at {show_duration(trend.time[spikes[0]])}"
-        )
+    trend.warn_of_spikes(measured, "the scores include")
     error = setpoint.held() - measured.held(through_bad=False)
     # As in a simulation, each row counts until the next.
     widths = np.diff(trend.time, append=trend.time[-1])
@@ -87,7 +88,7 @@ def assess(
     at_limit = _saturated(position, limits)
 
     time, (even_pv, even_sp) = _evenly(trend)
-    swing = _swing(even_pv, even_sp, float(time[1] - time[0]))
+    period, amplitude, from_setpoint = _swing(even_pv, even_sp, float(time[1] - time[0]))
     result = Assessment(
         ie=float(error[good] @ width),
         iae=float(size @ width),
@@ -98,13 +99,16 @@ def assess(
         reversals=_reversals(moves[moves != 0], _LEAST_SWING * (limits[1] - limits[0])),
         time_saturated=float(widths[at_limit].sum()),
         time_scored=scored,
-        **swing,
+        oscillating=period is not None,
+        period=period,
+        amplitude=amplitude,
+        from_setpoint=from_setpoint,
         steps=find_steps(time, even_sp, even_pv),
         summary=[],
         _trend=trend,
         _limits=limits,
     )
-    result.summary.extend(_summary(result, trend, even_pv, even_sp, limits))
+    result.summary.extend(_summary(result, even_pv, even_sp))
     return result
 
 
@@ -136,29 +140,24 @@ def _evenly(trend: Trend) -> tuple[Array, list[Array]]:
     return even, [values[rows] for values in signals]
 
 
-def _swing(pv: Array, sp: Array, dt: float) -> dict[str, Any]:
+def _swing(pv: Array, sp: Array, dt: float) -> tuple[float, float, bool] | tuple[None, None, None]:
+    """The period and amplitude of an oscillation, and whether it comes from the setpoint."""
     least = _LEAST_SWING * float(np.abs(pv).max())
     found = find_oscillation(sp - pv, least) or find_oscillation(pv, least)
     if not found:
-        return {"oscillating": False, "period": None, "amplitude": None, "from_setpoint": None}
+        return None, None, None
     own, asked = (amplitude_at(values[found.rows], found.period) for values in (pv, sp))
     # A setpoint that steps once has some of every period, so it must swing regularly itself.
     echo = find_oscillation(sp[found.rows], least)
     cycles = echo.period / found.period if echo else 0
     from_setpoint = asked > 0.7 * own or (asked > 0.2 * own and 0.8 < cycles < 1.25)
-    return {
-        "oscillating": True,
-        "period": found.period * dt,
-        "amplitude": own,
-        "from_setpoint": from_setpoint,
-    }
+    return found.period * dt, own, from_setpoint
 
 
-def _summary(
-    result: Assessment, trend: Trend, pv: Array, sp: Array, limits: tuple[float, float]
-) -> list[str]:
+def _summary(result: Assessment, pv: Array, sp: Array) -> list[str]:
+    trend, limits = result._trend, result._limits
     unit = f" {trend.series[0].unit}".rstrip()
-    span, mean = float(trend.time[-1] - trend.time[0]), result.ie / result.time_scored
+    span, mean = trend.span, result.ie / result.time_scored
     lines = [f"The PV was {result.mean_absolute_error:.3g}{unit} from its setpoint on average"]
     if abs(mean) > 0.8 * result.mean_absolute_error:
         lines[0] += f", mostly {'below' if mean > 0 else 'above'} it"
@@ -169,16 +168,9 @@ def _summary(
     if result.period is None:
         lines.append("There is no sustained oscillation.")
     else:
-        lines.append(
-            f"It oscillates by ±{result.amplitude:.3g}{unit} with a period of "
-            f"{show_duration(result.period)}. "
-            + (
-                "The setpoint swings with it, so look at what sets the setpoint before retuning."
-                if result.from_setpoint
-                else "That does not come from the setpoint: look for too much gain or integral "
-                "action, a sticking valve, or another loop that swings."
-            )
-        )
+        size, period = f"±{result.amplitude:.3g}{unit}", show_duration(result.period)
+        advice = _FROM_SETPOINT if result.from_setpoint else _FROM_THE_LOOP
+        lines.append(f"It oscillates by {size} with a period of {period}. {advice}")
     if np.mean(np.diff(sp) != 0) > 0.5 and not result.from_setpoint and sp.std() > 0.5 * pv.std():
         lines.append("The setpoint moves all the time, and is behind much of the PV's movement.")
     if result.steps:
@@ -200,12 +192,10 @@ def _summary(
             "if the output has others, give --limits."
         )
     elif result.time_saturated:
-        lines.append(
-            f"It was at a limit for {show_duration(result.time_saturated)}, "
-            f"{result.time_saturated / span:.1%} of the time"
-            + "; no tuning helps while it is there" * (result.time_saturated > 0.1 * span)
-            + "."
-        )
+        spent = result.time_saturated
+        hint = "; no tuning helps while it is there" if spent > 0.1 * span else ""
+        share = f"{spent / span:.1%} of the time"
+        lines.append(f"It was at a limit for {show_duration(spent)}, {share}{hint}.")
     if result.time_scored < 0.999 * span:
         missing = show_duration(span - result.time_scored)
         lines.append(f"For {missing} the PV or setpoint was bad or unknown, and is not scored.")
@@ -214,9 +204,7 @@ def _summary(
 
 def _largest_step(steps: list[StepResponse]) -> str:
     step = max(steps, key=lambda step: abs(step.size))
-    which = (
-        "The setpoint step" if len(steps) == 1 else f"The largest of {len(steps)} setpoint steps"
-    )
+    which = f"The largest of {len(steps)} setpoint steps" if len(steps) > 1 else "The setpoint step"
     which += f", {step.size:+.4g} at {show_duration(step.at)},"
     if step.overshoot is None:
         return f"{which} did not move the PV clear of its noise."

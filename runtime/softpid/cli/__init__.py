@@ -50,19 +50,14 @@ def _app(first_word: str) -> typer.Typer:
     return app
 
 
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        return level + super().format(record)
-
-
 class _Stderr(logging.Handler):
     """Looks up stderr each time, so that a live view can keep messages above itself."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         try:
             # In one write, so that lines from two threads never run together.
-            print(self.format(record) + "\n", end="", file=sys.stderr, flush=True)
+            print(f"{level}{self.format(record)}\n", end="", file=sys.stderr, flush=True)
         except BrokenPipeError:
             mute(sys.stderr)
         except (OSError, ValueError):  # a closed terminal must not stop a loop
@@ -88,7 +83,6 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     handler = _Stderr()
-    handler.setFormatter(_Formatter())
     log = logging.getLogger("softpid")
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -1,4 +1,4 @@
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -19,7 +19,7 @@ def command(
     limits: Annotated[str, typer.Option(metavar="LOW:HIGH", help="Of the output.")] = "0:100",
     plot: PlotOption = None,
     as_json: JsonOption = False,
-    **reading: Any,
+    **reading: str | None,
 ) -> None:
     """Score a recorded loop: its errors, steps, valve travel and oscillation."""
     from softpid.assessment.assess import assess
@@ -33,22 +33,17 @@ def command(
     result = assess(file, pv=pv, sp=sp, out=out, limits=(low, high), **reading)
     if plot:
         result.plot(plot)
-    scores = result.to_dict()
     if as_json:
-        common.print_json(scores)
+        common.print_json(result.to_dict())
         return
+    errors = (result.ie, result.iae, result.ise, result.itae)
+    times = (show_duration(result.time_saturated), result.period and show_duration(result.period))
     common.print_table(
         f"{file.name} (errors in the PV's units, time in seconds)",
         ("IE", "IAE", "ISE", "ITAE", "travel", "reversals", "saturated", "period"),
-        [
-            (
-                *(scores[key] for key in ("ie", "iae", "ise", "itae", "travel", "reversals")),
-                show_duration(result.time_saturated),
-                result.period and show_duration(result.period),
-            )
-        ],
+        [(*errors, result.travel, result.reversals, *times)],
     )
-    common.print_steps([(pv, step) for step in scores["steps"][:_MOST_STEPS]])
+    common.print_steps([(pv, step) for step in result.steps[:_MOST_STEPS]])
     if len(result.steps) > _MOST_STEPS:
         print(f"These are the first {_MOST_STEPS} steps; --json has all {len(result.steps)}.")
     print("\n".join(result.summary))

@@ -14,6 +14,7 @@ from softpid.errors import InputError
 
 if TYPE_CHECKING:
     from softpid.config.model import Config
+    from softpid.simulation.step_measures import StepResponse
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML config file.")]
 SetOption = Annotated[
@@ -25,7 +26,7 @@ PlotOption = Annotated[Path | None, typer.Option("--plot", help="Draw to this .p
 CsvOption = Annotated[Path | None, typer.Option("--csv", help="Write the rows to this file.")]
 
 
-def settings(pairs: Sequence[str] | None) -> dict[str, Any]:
+def settings(pairs: Sequence[str] | None) -> dict[str, object]:
     from softpid.config.paths import parse_setting
 
     return dict(map(parse_setting, pairs or ()))
@@ -67,11 +68,11 @@ def check_outputs(source: Path | None, *files: Path | None, plot: Path | None = 
         taken.add(path.resolve())
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     print(json.dumps(_plain(value), allow_nan=False))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -81,7 +82,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value as a table shows it."""
     if value is None or value != value:
         return "-"
@@ -92,7 +93,7 @@ def show(value: Any) -> str:
     return str(value)
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Cells are shown as text, never read as markup. Columns of numbers align right."""
     from rich import box
     from rich.console import Console
@@ -116,21 +117,14 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 def print_scores(title: str, loops: Mapping[str, Mapping[str, Any]]) -> None:
     from softpid.blocks.keys import show_duration
 
-    print_table(
-        title,
-        ("loop", "IE", "IAE", "ISE", "ITAE", "travel, %", "saturated"),
-        (
-            (
-                name,
-                *(scores[key] for key in ("ie", "iae", "ise", "itae", "travel")),
-                show_duration(scores["time_saturated"]),
-            )
-            for name, scores in loops.items()
-        ),
-    )
+    rows = []
+    for name, scores in loops.items():
+        errors = (scores["ie"], scores["iae"], scores["ise"], scores["itae"])
+        rows.append((name, *errors, scores["travel"], show_duration(scores["time_saturated"])))
+    print_table(title, ("loop", "IE", "IAE", "ISE", "ITAE", "travel, %", "saturated"), rows)
 
 
-def print_steps(steps: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
+def print_steps(steps: Sequence[tuple[str, "StepResponse"]]) -> None:
     """Step responses, each with the name of its loop."""
     from softpid.blocks.keys import show_duration
 
@@ -138,17 +132,11 @@ def print_steps(steps: Sequence[tuple[str, Mapping[str, Any]]]) -> None:
         return "-" if value is None else show_duration(value)
 
     header = ("loop", "at", "size", "overshoot", "decay", "rise", "response", "period", "offset")
-    rows = [
-        (
-            name,
-            time(step["at"]),
-            step["size"],
-            "-" if step["overshoot"] is None else f"{step['overshoot']:.1%}",
-            step["decay_ratio"],
-            *(time(step[key]) for key in ("rise_time", "response_time", "period")),
-            0.0 if abs(step["offset"]) < 1e-5 * abs(step["size"]) else step["offset"],
-        )
-        for name, step in steps
-    ]
+    rows = []
+    for name, step in steps:
+        overshoot = "-" if step.overshoot is None else f"{step.overshoot:.1%}"
+        times = map(time, (step.rise_time, step.response_time, step.period))
+        offset = 0.0 if abs(step.offset) < 1e-5 * abs(step.size) else step.offset
+        rows.append((name, time(step.at), step.size, overshoot, step.decay_ratio, *times, offset))
     if rows:
         print_table("Setpoint steps", header, rows)

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -30,7 +30,7 @@ def command(
     ] = None,
     plot: PlotOption = None,
     as_json: JsonOption = False,
-    **reading: Any,
+    **reading: str | None,
 ) -> None:
     """Fit a model with dead time to a step test, or to any other record."""
     from softpid.identification.identify import identify
@@ -62,16 +62,16 @@ def _print(found: "Identified") -> None:
         print("This model is in doubt, so no transfer function is given to tune on.")
         return
     for path in found.paths:
-        doubt = ", in doubt" * ("gain" in path.unfixed)
-        print(f'tf = "{path.tf}"' + f"  # from {path.input}{doubt}" * (len(found.paths) > 1))
+        remark = f"  # from {path.input}" + (", in doubt" if "gain" in path.unfixed else "")
+        print(f'tf = "{path.tf}"' + (remark if len(found.paths) > 1 else ""))
 
 
-def _rows(path: "PathModel") -> list[tuple[Any, ...]]:
-    rows = []
+def _rows(path: "PathModel") -> list[tuple[object, ...]]:
+    rows: list[tuple[object, ...]] = []
     for key in ("gain", "tau", "tau2", "damping", "delay"):
         value = getattr(path, key)
         if value is not None and not (key == "damping" and value >= 1):
             name = key if key in ("gain", "damping") else f"{key}, s"
             bounds = path.intervals.get(key, (None, None))
-            rows.append((name, value, *bounds, "not fixed" * (key in path.unfixed)))
+            rows.append((name, value, *bounds, "not fixed" if key in path.unfixed else ""))
     return rows

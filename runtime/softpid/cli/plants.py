@@ -23,16 +23,11 @@ def command(
         common.print_json({"plants": found})
         return
     for name, plant in found.items():
-        rows = [
-            (
-                part[:-1],
-                key,
-                about["unit"],
-                "" if part == "outputs" else "required" if about["required"] else about["default"],
-                about["description"],
-            )
-            for part in ("parameters", "inputs", "outputs")
-            for key, about in plant[part].items()
-        ]
+        rows = []
+        for part in ("parameters", "inputs", "outputs"):
+            for key, about in plant[part].items():
+                default = "required" if about["required"] else about["default"]
+                shown = "" if part == "outputs" else default
+                rows.append((part[:-1], key, about["unit"], shown, about["description"]))
         title = f"{name}:  {plant['equation']}\n{plant['description']}"
         common.print_table(title, ("", "name", "unit", "default", "meaning"), rows)

@@ -1,3 +1,5 @@
+from dataclasses import asdict
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -23,9 +25,6 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Repeat the runs in a history file bit for bit, and export them."""
-    from dataclasses import asdict
-    from datetime import datetime
-
     from softpid.history.replay.replay import replay
 
     common.check_outputs(file, csv)
@@ -36,19 +35,8 @@ def command(
         common.print_json({"ticks": result.ticks, "identical": result.identical, "runs": runs})
     else:
         counts = ("rows",) if recorded else ("ticks", "missed", "checked", "outputs")
-        common.print_table(
-            "",
-            ("run", "started", "start", *counts),
-            (
-                (
-                    one.run,
-                    f"{datetime.fromtimestamp(one.started):%Y-%m-%d %H:%M:%S}",
-                    one.start.split()[0],
-                    *(one.ticks, one.missed, one.checked, _verdict(one))[: len(counts)],
-                )
-                for one in result.runs
-            ),
-        )
+        header = ("run", "started", "start", *counts)
+        common.print_table("", header, (_row(one)[: len(header)] for one in result.runs))
         for one in result.runs:
             for remark in _remarks(one):
                 print(f"Run {one.run} {remark}.")
@@ -56,8 +44,10 @@ def command(
         raise SystemExit(1)
 
 
-def _verdict(run: "RunReplay") -> str:
-    return {True: "identical", False: "differ", None: "not compared"}[run.identical]
+def _row(run: "RunReplay") -> tuple[object, ...]:
+    started = f"{datetime.fromtimestamp(run.started):%Y-%m-%d %H:%M:%S}"
+    verdict = {True: "identical", False: "differ", None: "not compared"}[run.identical]
+    return run.run, started, run.start.split()[0], run.ticks, run.missed, run.checked, verdict
 
 
 def _remarks(run: "RunReplay") -> list[str]:
@@ -72,7 +62,7 @@ def _remarks(run: "RunReplay") -> list[str]:
             "name, and only its trends were compared"
         )
     if run.first_difference is not None:
-        size = f", by up to {run.largest_difference:.3g} in {run.signal}" * bool(run.signal)
+        size = f", by up to {run.largest_difference:.3g} in {run.signal}" if run.signal else ""
         remarks.append(
             f"differs at or after t = {show_duration(run.first_difference)}{size}; an exact "
             "replay needs the same processor, release and plant files"

@@ -13,12 +13,12 @@ def command(
     from softpid.blocks.keys import show_duration
     from softpid.simulation.plots import plotted_signals
     from softpid.simulation.simulate import simulate
+    from softpid.simulation.step_measures import StepResponse
 
     config = common.load_config(file, settings)
     common.check_outputs(file, csv, plot=plot)
-    result = simulate(
-        config, signals=None if csv else (plotted_signals(config) or None) if plot else ()
-    )
+    plotted = (plotted_signals(config) or None) if plot else ()
+    result = simulate(config, signals=None if csv else plotted)
     if csv:
         result.to_csv(csv)
     if plot:
@@ -31,4 +31,5 @@ def command(
         print(f"{title}. There is no loop to score; --csv and --plot show the signals.")
         return
     common.print_scores(title + " (errors in sensor units, time in seconds)", result.loops)
-    common.print_steps([(k, step) for k, loop in result.loops.items() for step in loop["steps"]])
+    loops = result.loops.items()
+    common.print_steps([(k, StepResponse(**step)) for k, loop in loops for step in loop["steps"]])

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, ParamSpec
 
 import typer
 
@@ -11,6 +11,7 @@ TrendArgument = Annotated[
     Path, typer.Argument(metavar="FILE", help="A trend: CSV, text, xlsx or a history file.")
 ]
 
+P = ParamSpec("P")
 _OPTIONS = {
     "time": ("COL", "The time column, if it is not found."),
     "dt": ("TIME", "The time between rows, as in 100ms."),
@@ -27,7 +28,7 @@ _OPTIONS = {
 }
 
 
-def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_reading_options(command: Callable[P, None]) -> Callable[P, None]:
     """Show typer these options in place of the command's `**reading`."""
     *parameters, _ = inspect.signature(command).parameters.values()
     for name, (metavar, text) in _OPTIONS.items():
@@ -37,5 +38,5 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
         parameters.append(
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
         )
-    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__dict__["__signature__"] = inspect.Signature(parameters)
     return command

@@ -61,9 +61,8 @@ def choose(record: Record, model: str | None) -> Choice:
     kind = next(name for name, rival in zip(KINDS, fits, strict=True) if rival is fit)
     shapes = tuple(_without_trifles(shape, record.dt) for shape in fit.shapes)
     if len(thin.time) < len(fit.record.time) or shapes != fit.shapes:
-        least = (
-            1.0 if all(not s.a2 or s.damping >= 1 for s in shapes) and not _is_white(fit) else 0.01
-        )
+        may_swing = any(shape.swings for shape in shapes) or _is_white(fit)
+        least = 0.01 if may_swing else 1.0
         fit = refine(fit.record, shapes, fit.at_rest, trials=10, least_damping=least)
     rivals = dict(zip(KINDS, fits, strict=True)) | {kind: fit}
     return Choice(fit, kind, rivals, start, passed_over)
@@ -136,10 +135,8 @@ def _simplest(fits: Sequence[Fit]) -> Fit:
 def _is_loose(fit: Fit) -> bool:
     """Whether a gain, or the damping of a swing, might be half or double what was found."""
     for shape, gain, bounds in zip(fit.shapes, fit.gains, intervals(fit), strict=True):
-        swings = shape.a2 and shape.damping < 1
-        if np.ptp(bounds["gain"]) > abs(gain) or (
-            swings and np.ptp(bounds["damping"]) > shape.damping
-        ):
+        is_damping_loose = shape.swings and np.ptp(bounds["damping"]) > shape.damping
+        if np.ptp(bounds["gain"]) > abs(gain) or is_damping_loose:
             return True
     return False
 

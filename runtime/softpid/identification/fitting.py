@@ -41,12 +41,11 @@ class Fit:
         """The number of parameters."""
         return len(self.weights) + sum(1 + shape.order for shape in self.shapes)
 
-    def predict(self, record: Record) -> Array:
-        return self.weights @ regressors(record, self.shapes, self.at_rest)
-
     @cached_property
     def residual(self) -> Array:
-        return self.record.output - self.predict(self.record)
+        return self.record.output - self.weights @ regressors(
+            self.record, self.shapes, self.at_rest
+        )
 
 
 def _columns(record: Record, path: int, shape: Shape, at_rest: bool) -> list[Array]:
@@ -55,7 +54,7 @@ def _columns(record: Record, path: int, shape: Shape, at_rest: bool) -> list[Arr
 
 
 def _stacked(record: Record, paths: Sequence[list[Array]], drifts: bool) -> Array:
-    common = [np.ones(len(record.time))] + [record.time] * drifts
+    common = [np.ones(len(record.time))] + ([record.time] if drifts else [])
     return np.array([p[0] for p in paths] + common + [c for p in paths for c in p[1:]])
 
 

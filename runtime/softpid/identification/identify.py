@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from softpid.errors import InputError, nearest
 from softpid.identification import verdict
@@ -13,8 +13,8 @@ from softpid.identification.fitting import Fit
 from softpid.identification.models import Record, Shape
 from softpid.identification.prepare import record_of
 from softpid.identification.tangent import tangent
-from softpid.identification.uncertainty import Interval, intervals
-from softpid.trendfiles.read_options import Column
+from softpid.identification.uncertainty import Intervals, Parameter, intervals
+from softpid.trendfiles.read_options import Column, ReadingKeys
 from softpid.trendfiles.trend import Source, Trend, read_trend
 
 MODELS = ("auto", "fopdt", "sopdt", "integrating", "tangent")
@@ -36,8 +36,8 @@ class PathModel:
     damping: float | None
     delay: float
     tf: str
-    intervals: dict[str, Interval]  # 95%
-    unfixed: list[str]  # the parameters that the data do not fix
+    intervals: Intervals  # 95%
+    unfixed: list[Parameter]  # the parameters that the data do not fix
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Identified(PathModel):
     _fit: Fit = field(repr=False)
     _origin: float = field(repr=False)  # the trend's time at which the record starts
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """What `softpid identify --json` prints."""
         shown = {key: value for key, value in vars(self).items() if key[0] != "_"}
         return shown | {"paths": list(map(asdict, self.paths)), "read": self._trend.to_dict()}
@@ -68,7 +68,7 @@ class Identified(PathModel):
 
         plot_fit(self._trend, self._fit, self._origin, self.model, self.reliable, path)
 
-    def write(self, path: str | Path) -> dict[str, Any]:
+    def write(self, path: str | Path) -> dict[str, float | str]:
         """Write a new config with this plant under SIMC tuning, and return its `pid` keys."""
         from softpid.identification.starter import write_config
 
@@ -84,7 +84,7 @@ def identify(
     output: Column,
     model: str = "auto",
     input_before: float | None = None,
-    **reading: Any,
+    **reading: Unpack[ReadingKeys],
 ) -> Identified:
     """Fit a model with dead time from one or more `input` columns to the `output` column.
 
@@ -138,7 +138,7 @@ def identify(
 
 
 def _path(
-    name: str, shape: Shape, gain: float, bounds: dict[str, Interval], record: Record, model: str
+    name: str, shape: Shape, gain: float, bounds: Intervals, record: Record, model: str
 ) -> PathModel:
     tau, tau2 = (shape.a1 or None), (0.0 if model == "sopdt" else None)
     if shape.a2:

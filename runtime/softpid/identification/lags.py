@@ -2,11 +2,10 @@
 
 import ctypes
 import math
-from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from softpid.engine.llvm import native
 from softpid.graph.arrays import Array
@@ -37,11 +36,11 @@ def _respond(
     value: float,
     slope: float,
     moves: int,
-    when: Any,
-    level: Any,
+    when: Array,
+    level: Array,
     rows: int,
-    time: Any,
-    out: Any,
+    time: Array,
+    out: Array,
 ) -> None:
     now, held, move, row = 0.0, 0.0, 0, 0
     # Even sampling with a fractional delay has two lengths of step, which take turns.
@@ -69,23 +68,19 @@ def _respond(
 
 
 @cache
-def _compiled() -> Callable[..., None]:
+def _compiled() -> "ctypes._CFunctionType":
     kinds = ("float",) * 5 + ("int", "floats", "floats") * 2
     address = native.load("", {"respond": native.Routine(_respond, kinds)}, "respond")
-    types: dict[str, Any] = {
-        "float": ctypes.c_double,
-        "int": ctypes.c_int64,
-        "floats": ctypes.c_void_p,
-    }
-    return ctypes.CFUNCTYPE(None, *(types[kind] for kind in kinds))(address)
+    rows = (ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_double] * 5, *rows, *rows)(address)
 
 
 def respond(
     a1: float,
     a2: float,
     time: Array,
-    when: Any = (),
-    level: Any = (),
+    when: ArrayLike = (),
+    level: ArrayLike = (),
     delay: float = 0.0,
     start: tuple[float, float] = (0.0, 0.0),
 ) -> Array:

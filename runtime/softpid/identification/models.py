@@ -6,9 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices
 from softpid.identification.lags import respond
 
 
@@ -47,7 +46,7 @@ class Record:
     def span(self) -> float:
         return float(self.time[-1])
 
-    def rows(self, picked: NDArray[np.int64] | slice) -> "Record":
+    def rows(self, picked: Indices | slice) -> "Record":
         return replace(self, time=self.time[picked], output=self.output[picked])
 
     def thinned(self, rows: int) -> "Record":
@@ -79,6 +78,10 @@ class Shape(NamedTuple):
     def damping(self) -> float:
         return self.a1 / (2 * math.sqrt(self.a2))
 
+    @property
+    def swings(self) -> bool:
+        return bool(self.a2) and self.damping < 1
+
     def forced(self, moves: Moves, time: Array) -> Array:
         """The response from rest."""
         if not self.integrates:
@@ -102,8 +105,8 @@ class Shape(NamedTuple):
 
     def text(self, gain: float) -> str:
         """As `tune --tf` and a transfer plant read it."""
-        factors = ["s"] * self.integrates
-        if self.a2 and self.damping < 1:
+        factors = ["s"] if self.integrates else []
+        if self.swings:
             factors.append(f"({self.a2:.5g}s^2+{self.a1:.5g}s+1)")
         elif self.a1:
             factors += [f"({lag:.5g}s+1)" for lag in self.lags() if lag]

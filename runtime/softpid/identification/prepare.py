@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from softpid.blocks.keys import show_duration
 from softpid.graph.arrays import Array
 from softpid.identification.models import Moves, Record
-from softpid.trendfiles.order import counted
 from softpid.trendfiles.trend import Trend, usual_step
 
 _FEWEST_ROWS = 10
@@ -18,12 +16,7 @@ def record_of(trend: Trend, before: float | None) -> tuple[Record, float]:
     first = max(int(np.argmax(np.isfinite(values))) for values in held)
     time, samples = trend.time[first:] - trend.time[first], output.samples[first:]
     good = np.isfinite(samples)
-    if (spikes := np.flatnonzero(output.spikes()[first:])).size:
-        good[spikes] = False
-        trend.warn(
-            f"left out {counted(len(spikes), 'spike')} in {output.name}, the first "
-            f"{samples[spikes[0]]:g} at {show_duration(trend.time[first + spikes[0]])}"
-        )
+    good[trend.warn_of_spikes(output, "left out", first)] = False
     if good.sum() < _FEWEST_ROWS * len(inputs) or not np.ptp(time[good]) > 0:
         raise trend.error(
             f"{output.name} has {good.sum()} usable samples; a fit needs "
@@ -50,14 +43,13 @@ def record_of(trend: Trend, before: float | None) -> tuple[Record, float]:
             f"{output.name} never moves from {samples[good][0]:g}; check the column and the "
             "sensor, or make a larger step"
         )
-    dt = usual_step(time[good])
     times, levels = time[good], samples[good]
+    dt = usual_step(times)
     if not np.isinf(output.cells).any():
         times, levels = _with_quiet_spells(times, levels, dt)
     if len(times) > good.sum():
         trend.tell(f"{output.name} is logged on change, so it is taken as steady between rows")
-    record = Record(times, levels, tuple(moves), dt)
-    return record, float(trend.time[first])
+    return Record(times, levels, tuple(moves), dt), float(trend.time[first])
 
 
 def _with_quiet_spells(time: Array, values: Array, dt: float) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomlkit
@@ -13,69 +12,33 @@ import tomlkit
 from softpid.config.model import Config
 from softpid.config.text import replacing
 from softpid.errors import InputError
+from softpid.graph.arrays import Array
 from softpid.identification.fitting import Fit
 from softpid.trendfiles.layout import bare
 from softpid.trendfiles.trend import Trend
 from softpid.tuning.tune import tune
 from softpid.tuning.writing import spelled
 
-_TEMPLATE = """\
-# From {source}: {output} against {inputs}.
-version = 1
-tick = "{tick:g} s"
-duration = "{duration:g} s"
 
-[plant.process]
-model = "transfer"
-paths = {paths}
-offset = {offset}  # the output when every input is at its rest
-rest = {rest}
-inputs = {wires}
-
-# The ranges are guesses from the record. kc is in % of one per % of the other: if you change
-# either, run `softpid tune --write` again.
-[loop.loop1]
-pv = "process.y"
-setpoint = {setpoint}
-sensor = {sensor}
-valve = {valve}
-pid = {pid}
-
-[[event]]
-at = "{at:g} s"
-set = "loop.loop1.setpoint"
-to = {to}
-"""
-
-
-def write_config(trend: Trend, fit: Fit, path: Path) -> dict[str, Any]:
+def write_config(trend: Trend, fit: Fit, path: Path) -> dict[str, float | str]:
     """The first input is the loop's valve; the others stay where the record began."""
     if os.path.lexists(path):
         raise InputError(f"{path}: it exists already; give another name, or remove it first")
-    parts = _parts(trend, fit)
-    pid: dict[str, Any] = {"kc": 1}
-
-    def text() -> str:
-        return _TEMPLATE.format(**parts, pid=_toml(pid))
-
+    # PI is kind to noise, but it cannot damp a plant that swings.
+    kind = "pid" if fit.shapes[0].a2 and fit.shapes[0].damping < 0.7 else "pi"
     try:
-        tuned = tune(Config.from_dict(tomllib.loads(text())), rule="simc", kind=_kind(fit))
-        pid = spelled(tuned["loops"]["loop1"]["pid"])
-        Config.from_dict(tomllib.loads(text()))
+        untuned = Config.from_dict(tomllib.loads(_config_text(trend, fit, {"kc": 1})))
+        pid = spelled(tune(untuned, rule="simc", kind=kind)["loops"]["loop1"]["pid"])
+        text = _config_text(trend, fit, pid)
+        Config.from_dict(tomllib.loads(text))
     except InputError as error:
         raise InputError(f"{path}: not written: {error}") from None
     with replacing(path) as draft:
-        draft.write_text(text(), encoding="utf-8")
+        draft.write_text(text, encoding="utf-8")
     return pid
 
 
-def _kind(fit: Fit) -> str:
-    """PI, which is kind to noise, unless the plant swings: PI cannot damp that."""
-    shape = fit.shapes[0]
-    return "pid" if shape.a2 and shape.damping < 0.7 else "pi"
-
-
-def _parts(trend: Trend, fit: Fit) -> dict[str, Any]:
+def _config_text(trend: Trend, fit: Fit, pid: dict[str, float | str]) -> str:
     output, *inputs = trend.series
     record, shape, gain = fit.record, fit.shapes[0], float(fit.gains[0])
     rests = [moves.first for moves in record.inputs]
@@ -102,22 +65,35 @@ def _parts(trend: Trend, fit: Fit) -> dict[str, Any]:
     duration *= 2 if shape.integrates else 1
     names = _identifiers([series.name for series in inputs])
     texts = [s.text(g) for s, g in zip(fit.shapes, fit.gains.tolist(), strict=True)]
-    return {
-        "source": _comment(Path(trend.source).name),
-        "output": _comment(output.name),
-        "inputs": _comment(" and ".join(series.name for series in inputs)),
-        "tick": tick,
-        "duration": tick * round(duration / tick),
-        "paths": _toml(dict(zip(names, texts, strict=True))),
-        "offset": _toml(offset),
-        "rest": _toml(dict(zip(names, rests, strict=True))),
-        "wires": _toml(dict(zip(names, ["loop1.valve", *rests[1:]], strict=True))),
-        "setpoint": _toml(setpoint),
-        "sensor": _toml({"range": span} | _unit(output.unit)),
-        "valve": _toml({"range": valve} | _unit(inputs[0].unit)),
-        "at": tick * round(duration / 20 / tick),
-        "to": _toml(setpoint + step),
-    }
+    causes = " and ".join(series.name for series in inputs)
+    about = f"From {Path(trend.source).name}: {output.name} against {causes}."
+    return f"""\
+# {"".join(filter(str.isprintable, about))}
+version = 1
+tick = "{tick:g} s"
+duration = "{tick * round(duration / tick):g} s"
+
+[plant.process]
+model = "transfer"
+paths = {_toml(dict(zip(names, texts, strict=True)))}
+offset = {_toml(offset)}  # the output when every input is at its rest
+rest = {_toml(dict(zip(names, rests, strict=True)))}
+inputs = {_toml(dict(zip(names, ["loop1.valve", *rests[1:]], strict=True)))}
+
+# The ranges are guesses from the record. kc is in % of one per % of the other: if you change
+# either, run `softpid tune --write` again.
+[loop.loop1]
+pv = "process.y"
+setpoint = {_toml(setpoint)}
+sensor = {_instrument(span, output.unit)}
+valve = {_instrument(valve, inputs[0].unit)}
+pid = {_toml(pid)}
+
+[[event]]
+at = "{tick * round(duration / 20 / tick):g} s"
+set = "loop.loop1.setpoint"
+to = {_toml(setpoint + step)}
+"""
 
 
 def _round_down(value: float) -> float:
@@ -126,7 +102,7 @@ def _round_down(value: float) -> float:
     return power * max(n for n in (1, 2, 5) if n * power <= value * (1 + 1e-9))
 
 
-def _range(values: Any, unit: str, inside: float | None = None) -> list[float]:
+def _range(values: Array, unit: str, inside: float | None = None) -> list[float]:
     """0 to 100 where that is plausible, else round numbers with room around the values."""
     low, high = float(values.min()), float(values.max())
     has_room = inside is None or 1 < inside < 99
@@ -139,8 +115,8 @@ def _range(values: Any, unit: str, inside: float | None = None) -> list[float]:
     return [0 if has_room and low >= 0 > bottom else bottom, room * math.ceil(high / room + 0.5)]
 
 
-def _unit(unit: str) -> dict[str, str]:
-    return {"unit": unit} if 0 < len(unit) <= 30 else {}
+def _instrument(span: list[float], unit: str) -> str:
+    return _toml({"range": span, "unit": unit} if 0 < len(unit) <= 30 else {"range": span})
 
 
 def _identifiers(names: list[str]) -> list[str]:
@@ -150,11 +126,7 @@ def _identifiers(names: list[str]) -> list[str]:
     return ["u", *(f"d{n}" for n in range(1, len(names)))]
 
 
-def _comment(text: str) -> str:
-    return "".join(filter(str.isprintable, text))
-
-
-def _toml(value: Any) -> str:
+def _toml(value: object) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list):

@@ -54,7 +54,7 @@ class Scanner:
     ) -> list[Shape]:
         known = [np.ones(len(self.time))]
         known += [shape.forced(self.inputs[i], self.time) for i, shape in others.items()]
-        known += [self.time] * (trials[0].integrates and not at_rest)
+        known += [self.time] if trials[0].integrates and not at_rest else []
         reach = max(int(0.8 * (self.span - self.inputs[path].when[0]) / self.step), 1)
         scored = []
         for number, trial in enumerate(trials):

@@ -1,7 +1,7 @@
 """How well the data fix a fit's parameters, allowing for residuals that are not white."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -12,7 +12,8 @@ from softpid.graph.arrays import Array
 from softpid.identification.fitting import Fit, regressors
 from softpid.identification.models import Shape
 
-Interval = tuple[float, float]
+Parameter = Literal["gain", "tau", "tau2", "damping", "delay"]
+Intervals = dict[Parameter, tuple[float, float]]
 _FEWEST = 20  # independent samples: a smooth misfit still tells one model from another
 
 
@@ -80,7 +81,7 @@ def covariance(fit: Fit, noise: Noise) -> Array:
     return np.asarray(max(variance, floor) * root @ level @ root.T)
 
 
-def intervals(fit: Fit) -> list[dict[str, Interval]]:
+def intervals(fit: Fit) -> list[Intervals]:
     """For each path, 95% intervals of its gain, delay, tau, tau2 and damping."""
     noise = Noise.of(fit.residual)
     spread = covariance(fit, noise)
@@ -90,7 +91,7 @@ def intervals(fit: Fit) -> list[dict[str, Interval]]:
     found = []
     for path, (shape, gain) in enumerate(zip(fit.shapes, fit.gains.tolist(), strict=True)):
         at = len(fit.weights) + sum(1 + earlier.order for earlier in fit.shapes[:path])
-        own = {
+        own: Intervals = {
             "gain": (gain - errors[path], gain + errors[path]),
             "delay": (max(shape.delay - errors[at], 0), shape.delay + errors[at]),
         }
@@ -103,7 +104,7 @@ def intervals(fit: Fit) -> list[dict[str, Interval]]:
     return found
 
 
-def _second_order(shape: Shape, spread: Array, widen: float) -> dict[str, Interval]:
+def _second_order(shape: Shape, spread: Array, widen: float) -> Intervals:
     """Two lags that are nearly equal have no derivative, so the intervals come from sampling."""
     first, second = np.random.default_rng(0).standard_normal((2, 8000)) * widen
     sizes = np.sqrt(np.abs(np.diag(spread))) + 1e-300
@@ -111,7 +112,7 @@ def _second_order(shape: Shape, spread: Array, widen: float) -> dict[str, Interv
     a1 = np.maximum(shape.a1 + sizes[0] * first, 1e-9 * shape.a1)
     a2 = shape.a2 + sizes[1] * (link * first + math.sqrt(1 - link**2) * second)
     a2 = np.maximum(a2, 1e-9 * shape.a2)
-    draws = {"tau": np.sqrt(a2), "damping": a1 / (2 * np.sqrt(a2))}
+    draws: dict[Parameter, Array] = {"tau": np.sqrt(a2), "damping": a1 / (2 * np.sqrt(a2))}
     if shape.damping >= 1:
         gap = np.sqrt(np.maximum(a1**2 - 4 * a2, 0))
         draws |= {"tau": (a1 + gap) / 2, "tau2": (a1 - gap) / 2}

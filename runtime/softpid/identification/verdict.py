@@ -1,13 +1,13 @@
 """Why a model was chosen, and how far to trust it, in plain words."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from softpid.blocks.keys import show_duration
 from softpid.identification.choice import Choice
 from softpid.identification.fitting import LONGEST, Fit
 from softpid.identification.models import Record, Shape
-from softpid.identification.uncertainty import Interval, Noise
+from softpid.identification.uncertainty import Intervals, Noise, Parameter
 
 _REASONS = {
     "integrating": ("as the output shows no clear sign of levelling off", "first order"),
@@ -38,14 +38,11 @@ def reason(choice: Choice, asked: bool) -> str:
     return f"{choice.kind.capitalize()}, {why}.{_STARTS[choice.start]}"
 
 
-def unfixed(shape: Shape, gain: float, bounds: Mapping[str, Interval], record: Record) -> list[str]:
+def unfixed(shape: Shape, gain: float, bounds: Intervals, record: Record) -> list[Parameter]:
     """The parameters whose intervals are wider than they are large."""
-    sizes = {
-        "gain": abs(gain),
-        "tau": shape.a1,
-        "delay": max(shape.delay + shape.a1, 2 * record.dt),
-    }
-    if shape.a2 and shape.damping < 1:
+    delay = max(shape.delay + shape.a1, 2 * record.dt)
+    sizes: dict[Parameter, float] = {"gain": abs(gain), "tau": shape.a1, "delay": delay}
+    if shape.swings:
         sizes |= {"tau": math.sqrt(shape.a2), "damping": shape.damping}
         sizes["delay"] += sizes["tau"]
     elif shape.a2:

@@ -45,6 +45,5 @@ def read_history(path: str, wanted: Sequence[Column], options: Options) -> Signa
             f"give --start {time[restarts[-1] + 1]:.9g} ({show_duration(time[restarts[-1] + 1])})"
         )
     # The last row is the stop, at which outputs go safe: that is no part of the loop's work.
-    return Signals(
-        time[:-1], values[:, :-1], names, [""] * len(names), ["a history file"], [], warnings
-    )
+    time, values = time[:-1], values[:, :-1]
+    return Signals(time, values, names, [""] * len(names), ["a history file"], [], warnings)

@@ -98,8 +98,8 @@ def find(wanted: str | int, names: Sequence[str], labels: Sequence[Row] = ()) ->
 def choices(wanted: str | int, names: Sequence[str]) -> str:
     hint = nearest(str(wanted), filter(None, names))
     listed = ", ".join(f"{i} {name[:60]!r}" for i, name in enumerate(names[:60], 1))
-    more = f" and {len(names) - 60} more" * (len(names) > 60)
-    return f"{hint} " * (hint.endswith("?") and len(str(wanted)) > 3) + f"there are: {listed}{more}"
+    listed = f"there are: {listed}" + (f" and {len(names) - 60} more" if len(names) > 60 else "")
+    return f"{hint} {listed}" if hint.endswith("?") and len(str(wanted)) > 3 else listed
 
 
 def filled(row: Row) -> int:

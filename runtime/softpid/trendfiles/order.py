@@ -1,18 +1,16 @@
 """Put rows in the order of their times, or say why that would be wrong."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from softpid.blocks.keys import show_duration
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices, Mask
+
+Lines = NDArray[np.int32]  # each row's line in the file
 
 
-def in_order(
-    time: Array, values: Array, lines: NDArray[Any], notes: list[str]
-) -> tuple[Array, Array]:
+def in_order(time: Array, values: Array, lines: Lines, notes: list[str]) -> tuple[Array, Array]:
     """`values` has a row for each signal. What was done is added to `notes`."""
     steps = np.diff(time)
     if np.sum(steps < 0) > np.sum(steps > 0):
@@ -41,15 +39,15 @@ def in_order(
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def _copies(time: Array, values: Array) -> NDArray[np.bool_]:
+def _copies(time: Array, values: Array) -> Mask:
     same = (values[:, 1:] == values[:, :-1]) | (np.isnan(values[:, 1:]) & np.isnan(values[:, :-1]))
     return np.concatenate([[False], (np.diff(time) == 0) & same.all(axis=0)])
 
 
-def _check_sortable(time: Array, order: NDArray[Any], lines: NDArray[Any]) -> None:
+def _check_sortable(time: Array, order: Indices, lines: Lines) -> None:
     """A clock that was set back makes two stretches, which sorting would shuffle together."""
     steps = np.diff(time)
     seams = np.diff(order) != 1
@@ -64,7 +62,7 @@ def _check_sortable(time: Array, order: NDArray[Any], lines: NDArray[Any]) -> No
     raise InputError(f"line {lines[at + 1]}: time goes back by {show_duration(-steps[at])}; {mend}")
 
 
-def _spread(time: Array, repeats: NDArray[np.bool_]) -> Array:
+def _spread(time: Array, repeats: Mask) -> Array:
     """For stamps that lost their seconds. The first and last stamps may cover fewer rows."""
     starts = np.flatnonzero(~repeats)
     counts = np.diff(starts, append=len(time))

@@ -2,7 +2,7 @@
 
 import codecs
 import math
-from typing import Literal, Self
+from typing import Literal, Self, TypedDict
 from zoneinfo import ZoneInfo
 
 from pydantic import field_validator, model_validator
@@ -13,8 +13,25 @@ from softpid_plants.declare import Table
 Column = str | int
 
 
-class Options(Table):
+class ReadingKeys(TypedDict, total=False):
     """The reading keywords of `identify` and `assess`; each is also an option of the commands."""
+
+    time: Column | None
+    dt: float | str | None
+    time_unit: str | None
+    date_order: str | None
+    timezone: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | None
+    tag_column: Column | None
+    value_column: Column | None
+    start: float | str | None
+    end: float | str | None
+
+
+class Options(Table):
+    """`ReadingKeys`, checked, and with durations in seconds."""
 
     time: Column | None = None
     dt: Period | None = None

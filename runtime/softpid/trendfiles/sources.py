@@ -6,11 +6,11 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
-from typing import IO, Any
+from typing import IO, Any, Protocol, TypeVar
 
 from softpid.config.text import marked_encoding
 from softpid.errors import InputError, nearest
@@ -31,6 +31,14 @@ _WORD = re.compile(
     r"|[^ \t\r\n]+(?: [\[(][^\])]*[\])])?)",
     re.IGNORECASE,
 )
+_Line = TypeVar("_Line", str, Row)
+
+
+class NamedColumns(Protocol):
+    """A dict of columns, a simulation's result or a data frame."""
+
+    def __iter__(self) -> Iterator[Hashable]: ...
+    def __getitem__(self, name: Any, /) -> Collection[object]: ...  # pandas takes many kinds
 
 
 @dataclass
@@ -98,9 +106,7 @@ def _lines(text: IO[str]) -> Iterator[str]:
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
-    if separator != " ":
-        return _checked(csv.reader(lines, delimiter=separator, skipinitialspace=True))
-    return map(_words, lines)
+    return map(_words, lines) if separator == " " else _csv_rows(lines, separator)
 
 
 def _words(line: str) -> Row:
@@ -110,15 +116,20 @@ def _words(line: str) -> Row:
     return [quoted or word for quoted, word in _WORD.findall(line)]
 
 
+def _head(rows: Iterator[_Line], most: int) -> list[_Line]:
+    """The first rows, and fewer of them once their lengths add up to `most`."""
+    head, size = [], 0
+    for row in islice(rows, _HEAD_ROWS):
+        head.append(row)
+        size += len(row)
+        if size > most and len(head) >= 20:
+            break
+    return head
+
+
 def _text(text: IO[str]) -> Sheet:
     lines = _lines(text)
-    head: list[str] = []
-    size = 0
-    for line in lines:
-        head.append(line)
-        size += len(line)
-        if len(head) >= _HEAD_ROWS or (size > 8 * _HEAD_CELLS and len(head) >= 20):
-            break
+    head = _head(lines, 8 * _HEAD_CELLS)
     if all(_WRAPPED.fullmatch(line) for line in head[-20:]):  # a spreadsheet had it in one column
         head, lines = list(map(_unwrapped, head)), map(_unwrapped, lines)
     separator = _separator([line for line in head if line.strip(" \t\n,;|")])
@@ -149,8 +160,9 @@ def _with_quoted_names(head: list[str]) -> list[str]:
     return head
 
 
-def _checked(reader: Any) -> Iterator[Row]:
+def _csv_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
     """A stray quotation mark would swallow the rows after it."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 0
     with suppress(csv.Error):
         for row in reader:
@@ -190,15 +202,9 @@ def _is_split(row: Row) -> bool:
 
 
 def _sheet(rows: Iterator[Row], *, aligned: bool = True) -> Sheet:
-    head: list[Row] = []
-    size = 0
-    for row in islice(rows, _HEAD_ROWS):
-        if filled(row) > MAX_COLUMNS:
-            raise InputError(f"it has more than the limit of {MAX_COLUMNS:,} columns")
-        head.append(row)
-        size += len(row)
-        if size > _HEAD_CELLS and len(head) >= 20:
-            break
+    head = _head(rows, _HEAD_CELLS)
+    if any(filled(row) > MAX_COLUMNS for row in head):
+        raise InputError(f"it has more than the limit of {MAX_COLUMNS:,} columns")
     layout = find_layout(head, aligned=aligned)
     return Sheet(layout, chain(head[layout.first :], rows), aligned=aligned)
 
@@ -228,7 +234,8 @@ def _workbook(file: IO[bytes], name: str | None, stack: ExitStack) -> Iterator[S
         except InputError as error:
             yield InputError(f"sheet {page.title!r}: {error}")
         else:
-            sheet.form.append(f"sheet {page.title!r}" + f" of {len(pages)}" * (len(pages) > 1))
+            among = f" of {len(pages)}" if len(pages) > 1 else ""
+            sheet.form.append(f"sheet {page.title!r}{among}")
             yield sheet
 
 
@@ -241,19 +248,18 @@ def _sheet_rows(page: Any) -> Iterator[Row]:
         raise InputError(f"sheet {page.title!r} is damaged; save it again") from None
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """A typed cell, spelled so that it can be read in only one way."""
     if isinstance(value, float):
         text = repr(float(value))
-        return text + "0" * (text[-4:-3] == "." and "e" not in text)
+        return text + "0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return "" if value is None else str(value)
 
 
-def from_columns(columns: Any) -> Sheet:
-    """A dict of sequences, a simulation's result or a data frame."""
+def from_columns(columns: NamedColumns) -> Sheet:
     if hasattr(columns, "reset_index"):
         columns = columns.reset_index()
     table = {str(name): columns[name] for name in columns}

@@ -4,17 +4,16 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Mask
 from softpid.trendfiles import cells
 from softpid.trendfiles.cells import BAD, NUMBER, STAMP, TEXT, Numbers, tidy
 from softpid.trendfiles.layout import TIME_NAME, Row, bare, bracketed, choices, filled, find, folded
-from softpid.trendfiles.order import counted, in_order
+from softpid.trendfiles.order import Lines, counted, in_order
 from softpid.trendfiles.read_options import Column, Options
 from softpid.trendfiles.sources import Sheet
 from softpid.trendfiles.time_column import find_clock
@@ -29,6 +28,7 @@ _TAG = re.compile(
 _VALUE = re.compile(r"(var|tag|real|float)?[ _]?val(ue)?|state|reading|wert")
 _QUALITY = re.compile(r"(data|opc)?[ _]?quality|validity|status")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum(me)?|average|avg|mean|min(imum)?|max(imum)?|count):?")
+_NumberedRows = tuple[list[Row], Sequence[int]]  # with their line numbers
 
 
 @dataclass
@@ -48,16 +48,18 @@ class TableReader:
     """Making one finds the columns; `read` then goes through the file once."""
 
     def __init__(self, sheet: Sheet, wanted: Sequence[Column], options: Options) -> None:
-        self.sheet, self.layout, self.wanted = sheet, sheet.layout, wanted
-        layout = self.layout
+        layout = sheet.layout
+        self.sheet, self.layout, self.wanted = sheet, layout, wanted
         numeric = [i for i, kind in enumerate(layout.kinds) if kind == NUMBER]
-        self.mark = options.decimal or cells.decimal_mark(
+        usual_mark = options.decimal or cells.decimal_mark(
             cell for i in numeric[:200] for cell in layout.sample[i]
         )
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.tag: int | None = None
         self._spellings: dict[str, str] = {}  # of each tag, as it first came
+        self._tags: dict[str, int] = {}  # each one's code
+        self._codes: list[NDArray[np.int32]] = []  # of the tags on each block's rows
         if long := self._long_columns(options):
             self.tag, self.columns = long[0], [long[1]]
             if options.dt:
@@ -65,14 +67,13 @@ class TableReader:
         else:
             self.columns = _distinct([layout.find(name) for name in wanted], wanted)
         taken = [*self.columns, *(long or ())]
-        self.clocks = [
-            find_clock(layout, taken, each, self.mark) for each in self._timings(options)
-        ]
+        timings = self._timings(options)
+        self.clocks = [find_clock(layout, taken, timing, usual_mark) for timing in timings]
         self.qualities = [self._quality_column(column) for column in self.columns]
-        self.numbers = [
-            Numbers(layout.title(i), options.decimal or self._column_mark(i), one_unit=not long)
-            for i in self.columns
-        ]
+        self.numbers: list[Numbers] = []
+        for column in self.columns:
+            mark = options.decimal or cells.decimal_mark(layout.sample[column]) or usual_mark
+            self.numbers.append(Numbers(layout.title(column), mark, one_unit=not long))
 
     def _timings(self, options: Options) -> list[Options]:
         """One for all the signals, or one each where every value has its time on its left."""
@@ -83,9 +84,6 @@ class TableReader:
         if is_paired and options.time is None and not options.dt:
             return [options.model_copy(update={"time": column}) for column in self.columns]
         return [options]
-
-    def _column_mark(self, column: int) -> str | None:
-        return cells.decimal_mark(self.layout.sample[column]) or self.mark
 
     def _long_columns(self, options: Options) -> tuple[int, int] | None:
         layout = self.layout
@@ -98,8 +96,8 @@ class TableReader:
         others = {*layout.named(TIME_NAME), *layout.named(_QUALITY)}
         free = [i for i in range(len(layout.names)) if i not in others]
         texts = [i for i in free if layout.kinds[i] == TEXT]
-        named = [name for name in self.wanted if not str(name).isdigit()]
-        tags = [i for i in texts if any(bare(str(n)) in _bared(layout.sample[i]) for n in named)]
+        named = {bare(str(name)) for name in self.wanted if not str(name).isdigit()}
+        tags = [i for i in texts if named.intersection(map(bare, set(layout.sample[i])))]
         values = layout.named(_VALUE)
         numeric = [i for i in free if layout.kinds[i] == NUMBER]
         if options.tag_column is not None:
@@ -124,12 +122,13 @@ class TableReader:
         if self.tag is not None:
             return next(iter(self.layout.named(_QUALITY)), None)
         name = bare(self.layout.names[column])
-        own = [re.escape(name) + r"[ _.]+(quality|status)"]
-        own += [re.escape(name[:-2] + "quality")] * name.endswith(".pv")
-        return next(iter(self.layout.named(re.compile("|".join(own)))), None) if name else None
+        own = re.escape(name) + r"[ _.]+(quality|status)"
+        if name.endswith(".pv"):
+            own += "|" + re.escape(name[:-2] + "quality")
+        return next(iter(self.layout.named(re.compile(own))), None) if name else None
 
-    def _blocks(self) -> Iterator[tuple[list[Row], Sequence[int]]]:
-        """Rows of the table's width, and their line numbers."""
+    def _blocks(self) -> Iterator[_NumberedRows]:
+        """Rows of the table's width."""
         width, line = len(self.layout.names), self.layout.first + 1
         size = max(_BLOCK_CELLS // width, 100)
         broken: list[int] = []
@@ -141,8 +140,7 @@ class TableReader:
             line += len(rows)
             check_size(line - self.layout.first - 1)
             if is_last or set(map(len, rows)) != {width} or not all(map(any, rows)):
-                kept = self._whole(rows, lines, broken, is_last)
-                rows, lines = [row for row, _ in kept], [number for _, number in kept]
+                rows, lines = self._whole(rows, lines, broken, is_last)
             if rows:
                 yield rows, lines
         if broken:
@@ -153,9 +151,9 @@ class TableReader:
 
     def _whole(
         self, rows: list[Row], lines: Sequence[int], broken: list[int], is_last: bool
-    ) -> list[tuple[Row, int]]:
+    ) -> _NumberedRows:
         width = len(self.layout.names)
-        kept: list[tuple[Row, int]] = []
+        kept: dict[int, Row] = {}
         numbered = [(row, line) for row, line in zip(rows, lines, strict=True) if filled(row)]
         usual = min((len(row) for row, _ in numbered[-30:-1]), default=0)
         for place, (row, line) in enumerate(numbered, -len(numbered)):
@@ -166,16 +164,14 @@ class TableReader:
             if is_ragged or is_cut or is_total or (len(row) == 1 and width > 1):
                 broken.append(line)
             else:
-                kept.append((row if len(row) == width else [*row, *[""] * width][:width], line))
-        return kept
+                kept[line] = row if len(row) == width else [*row, *[""] * width][:width]
+        return list(kept.values()), list(kept)
 
     def read(self) -> Signals:
         blocks, all_lines = [], []
-        all_tags: list[NDArray[np.int32]] = []
-        tags: dict[str, int] = {}
         for rows, lines in self._blocks():
             if self.tag is not None:
-                rows, lines = self._tagged(rows, lines, tags, all_tags)
+                rows, lines = self._tagged(rows, lines, self.tag)
             if not rows:
                 continue
             for clock in self.clocks:
@@ -191,42 +187,37 @@ class TableReader:
                     block[n, np.isnan(block[n])] = BAD  # it was logged, so it is not just absent
             blocks.append(block)
             all_lines.append(np.array(lines, np.int32))
-        codes = []
+        codes, tags = [], list(self._tags)
         if self.tag is None:
             names = [self.layout.title(i) for i in self.columns]
-            units = [
-                self.layout.unit(i) or numbers.unit
-                for i, numbers in zip(self.columns, self.numbers, strict=True)
-            ]
+            pairs = zip(self.columns, self.numbers, strict=True)
+            units = [self.layout.unit(column) or numbers.unit for column, numbers in pairs]
         else:
-            codes = find_tags(self.wanted, list(tags))
-            names = [list(tags)[code] for code in codes]
+            codes = find_tags(self.wanted, tags)
+            names = [tags[code] for code in codes]
             units = [bracketed(name) for name in names]
             if others := [repr(tag[:60]) for tag in tags if tag not in names]:
-                listed = ", ".join(others[:8]) + ", ..." * (len(others) > 8)
+                listed = ", ".join(others[:8]) + (", ..." if len(others) > 8 else "")
                 self.notes.append(f"left out {counted(len(others), 'other tag')}: {listed}")
         if not blocks:
             raise InputError("there are no rows of numbers in it")
         values, numbers = np.hstack(blocks), np.concatenate(all_lines)
         del blocks
-        tag = np.concatenate(all_tags or [np.zeros(0, np.int32)])
+        tag = np.concatenate(self._codes or [np.zeros(0, np.int32)])
         time, values = self._ordered(values, numbers, [tag == code for code in codes])
         self._report(values, names)
         return Signals(time, values, names, units, self._form(), self.notes, self.warnings)
 
-    def _tagged(
-        self, rows: list[Row], lines: Sequence[int], tags: dict[str, int], codes: list[Any]
-    ) -> tuple[list[Row], Sequence[int]]:
+    def _tagged(self, rows: list[Row], lines: Sequence[int], tag: int) -> _NumberedRows:
         """The rows whose tags may be wanted. Which tag a name means is settled at the end."""
-        assert self.tag is not None
         code = {}
-        for spelling in dict.fromkeys(row[self.tag] for row in rows):
+        for spelling in dict.fromkeys(row[tag] for row in rows):
             name = self._spellings.setdefault(folded(spelling), tidy(spelling))
-            place = tags.setdefault(name, len(tags))
+            place = self._tags.setdefault(name, len(self._tags))
             if any(str(w).isdigit() or find(w, [name]) is not None for w in self.wanted):
                 code[spelling] = place
-        kept = [i for i, row in enumerate(rows) if row[self.tag] in code]
-        codes.append(np.array([code[rows[i][self.tag]] for i in kept], np.int32))
+        kept = [i for i, row in enumerate(rows) if row[tag] in code]
+        self._codes.append(np.array([code[rows[i][tag]] for i in kept], np.int32))
         return [rows[i] for i in kept], [lines[i] for i in kept]
 
     def _is_bad(self, flag: str, column: int) -> bool:
@@ -239,9 +230,7 @@ class TableReader:
         is_ours = name.endswith(".quality") and name[:-7] + "pv" in map(bare, self.layout.names)
         return flag.startswith(("bad", "stale")) or (is_ours and flag in ("1", "1.0", "2", "2.0"))
 
-    def _ordered(
-        self, values: Array, lines: NDArray[Any], tagged: list[NDArray[np.bool_]]
-    ) -> tuple[Array, Array]:
+    def _ordered(self, values: Array, lines: Lines, tagged: list[Mask]) -> tuple[Array, Array]:
         """`tagged` are each signal's rows, in a table with a row for each tag and time."""
         series = []
         for clock, own in zip(self.clocks, np.split(values, len(self.clocks)), strict=True):
@@ -255,9 +244,7 @@ class TableReader:
                 series.append(in_order(time[rows], own[:, rows], lines[rows], self.notes))
         return series[0] if len(series) == 1 else joined(series)
 
-    def _check_times(
-        self, name: str, timed: NDArray[np.bool_], used: NDArray[np.bool_], lines: NDArray[Any]
-    ) -> None:
+    def _check_times(self, name: str, timed: Mask, used: Mask, lines: Lines) -> None:
         lost = lines[used & ~timed]
         if len(lost) > timed.sum():
             raise InputError(
@@ -276,10 +263,10 @@ class TableReader:
             spellings = self.numbers[n if self.tag is None else 0].bad
             such = ", ".join(f"{text!r} on line {line}" for text, line in spellings.items())
             if not np.isfinite(values[n]).any():
-                raise InputError(f"{name} holds no numbers" + f", only {such}" * bool(such))
+                raise InputError(f"{name} holds no numbers" + (f", only {such}" if such else ""))
             if bad := int(np.isinf(values[n]).sum()):
                 count = counted(bad, "bad value")
-                self.warnings.append(f"skipped {count} of {name}" + f" ({such})" * bool(such))
+                self.warnings.append(f"skipped {count} of {name}" + (f" ({such})" if such else ""))
             is_grid = self.tag is None and len(self.clocks) == 1
             if is_grid and (empty := int(np.isnan(values[n]).sum())):
                 self.warnings.append(f"{name} has {counted(empty, 'empty cell')}")
@@ -287,7 +274,8 @@ class TableReader:
     def _form(self) -> list[str]:
         layout = self.layout
         form = [*self.sheet.form]
-        form += ["decimal commas"] * any(numbers.mark == "comma" for numbers in self.numbers)
+        if any(numbers.mark == "comma" for numbers in self.numbers):
+            form.append("decimal commas")
         form.append("no header" if layout.header is None else f"names on line {layout.header + 1}")
         if self.tag is not None:
             value = layout.title(self.columns[0])
@@ -300,10 +288,6 @@ def _distinct(places: list[int], wanted: Sequence[Column]) -> list[int]:
         if place in places[:n]:
             raise InputError(f"{wanted[n]!r} is given for two signals; each needs its own")
     return places
-
-
-def _bared(sample: Sequence[str]) -> set[str]:
-    return {bare(cell) for cell in set(sample)}
 
 
 def find_tags(wanted: Sequence[Column], tags: list[str], noun: str = "tag") -> list[int]:

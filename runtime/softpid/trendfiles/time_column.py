@@ -56,13 +56,8 @@ def _shape(sample: Sequence[str]) -> str:
 def _choose(layout: Layout, free: Sequence[int], shapes: dict[int, str]) -> int:
     named = [i for i in layout.named(TIME_NAME) if i in free and layout.kinds[i] != cells.EMPTY]
     moving = [i for i in free if len(set(layout.sample[i])) > 1]
-    values = {
-        i: Numbers("", cells.decimal_mark(layout.sample[i]) or "point")(
-            layout.sample[i], range(len(layout.sample[i]))
-        )
-        for i in (named or moving)[:50]
-        if layout.kinds[i] == NUMBER
-    }
+    samples = {i: layout.sample[i] for i in (named or moving)[:50] if layout.kinds[i] == NUMBER}
+    values = {i: _numbers(sample, cells.decimal_mark(sample)) for i, sample in samples.items()}
     steady = [i for i, column in values.items() if _runs_one_way(column)]
     # T is as often a temperature, so it must tick like a clock.
     named = [i for i in named if layout.names[i] != "T" or (i in steady and _is_even(values[i]))]
@@ -79,8 +74,12 @@ def _choose(layout: Layout, free: Sequence[int], shapes: dict[int, str]) -> int:
     could = " or ".join(f"{i + 1} {layout.names[i]!r}".removesuffix(" ''") for i in steady[:4])
     raise InputError(
         "found no time column; give the time between rows, as in --dt 100ms, or the column with "
-        "--time" + f" (it could be {could})" * bool(could)
+        "--time" + (f" (it could be {could})" if could else "")
     )
+
+
+def _numbers(sample: Sequence[str], mark: str | None) -> Array:
+    return Numbers("", mark or "point")(sample, range(len(sample)))
 
 
 def _is_even(values: Array) -> bool:
@@ -99,7 +98,7 @@ def _wincc_time(layout: Layout, column: int, mark: str | None) -> int | None:
     if folded(layout.names[column]) != "timestring" or "time_ms" not in names:
         return None
     exact = names.index("time_ms")
-    counts = Numbers("", mark or "point")(layout.sample[exact], range(len(layout.sample[exact])))
+    counts = _numbers(layout.sample[exact], mark)
     stamps = Stamps(layout, [column], Options())
     clock = np.array([stamps.parse(cell)[1] for cell in layout.sample[column]])
     agrees = np.abs(np.nan_to_num(counts, posinf=0) * DAY / 1e6 % DAY - clock) < 1.5

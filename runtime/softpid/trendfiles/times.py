@@ -136,9 +136,8 @@ class Stamps(Clock):
         """The date's number, and the seconds since its midnight."""
         if not (match := cells.stamp(text)):
             return 0, math.nan
-        date, days, hour, minute, second, part, half, zone, sign, east, east_minutes = match.groups(
-            ""
-        )
+        groups = match.groups("")
+        date, days, hour, minute, second, part, half, zone, sign, east, east_minutes = groups
         hours, fraction = int(hour or 0), float(f"0.{part}")
         if not (date or second or half):
             self._forms.add("minutes" if part else "short")
@@ -193,13 +192,12 @@ class Stamps(Clock):
         given = self.options.date_order
         readings = {o: np.array([_midnight(d, o) for d in dates]) for o in _ORDERS}
         failures = {order: int(np.isnan(days).sum()) for order, days in readings.items()}
-        if given and failures[given] > min(failures.values()):
+        best = min(failures, key=failures.__getitem__)
+        if given and failures[given] > failures[best]:
             date = dates[int(np.argmax(np.isnan(readings[given])))]
             raise InputError(f"the date {date!r} cannot be {_ORDERS[given]}; check --date-order")
-        if min(failures.values()):
-            date = dates[
-                int(np.argmax(np.isnan(readings[min(failures, key=failures.__getitem__)])))
-            ]
+        if failures[best]:
+            date = dates[int(np.argmax(np.isnan(readings[best])))]
             raise InputError(f"{date!r} is not a date, or not in the order of the others; mend it")
         orders = [given] if given else [order for order in _ORDERS if not failures[order]]
         if any(np.ptp(readings[order]) < 360 * DAY for order in orders):
@@ -240,16 +238,10 @@ def _from_local(wall: Array, zone: str) -> Array:
     import pandas as pd
 
     stamps = pd.to_datetime(np.round(wall * 1e6).astype("int64"), unit="us")
-    summer, winter = (
-        np.asarray(
-            (
-                stamps.tz_localize(zone, np.full(len(wall), flag), nonexistent="shift_forward")
-                - pd.Timestamp(0, tz="UTC")
-            )
-            / pd.Timedelta(seconds=1)
-        )
-        for flag in (True, False)
-    )
+    flags = np.ones(len(wall), bool), np.zeros(len(wall), bool)
+    zoned = (stamps.tz_localize(zone, flag, nonexistent="shift_forward") for flag in flags)
+    epoch, second = pd.Timestamp(0, tz="UTC"), pd.Timedelta(seconds=1)
+    summer, winter = (np.asarray((times - epoch) / second) for times in zoned)
     way = 1 if np.median(np.diff(wall, append=wall[-1] + 1)) >= 0 else -1
     twice = np.flatnonzero(summer != winter)[::way]
     chosen = summer.copy()

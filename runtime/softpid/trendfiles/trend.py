@@ -4,30 +4,29 @@ import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Unpack
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from softpid.blocks.keys import show_duration
 from softpid.config.messages import validate
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices, Mask
 from softpid.history.reading import is_history
 from softpid.simulation.step_measures import noise_level
 from softpid.trendfiles import sources
 from softpid.trendfiles.from_history import read_history
-from softpid.trendfiles.read_options import Column, Options
+from softpid.trendfiles.order import counted
+from softpid.trendfiles.read_options import Column, Options, ReadingKeys
 from softpid.trendfiles.table import Signals, TableReader
 
 log = logging.getLogger(__name__)
 
-Source = str | os.PathLike[str] | Mapping[str, Any] | Any
-"""A file's name, a dict of columns, a simulation's result or a data frame."""
+Source = str | os.PathLike[str] | sources.NamedColumns
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Series:
         known = np.isfinite(self.cells) if through_bad else ~np.isnan(self.cells)
         return self.samples[np.maximum.accumulate(np.arange(len(known)) * known)]
 
-    def spikes(self) -> NDArray[np.bool_]:
+    def spikes(self) -> Mask:
         """Rare, lone samples far from their neighbours, such as a failing probe's -127."""
         found, good = np.zeros(len(self.cells), bool), np.isfinite(self.cells)
         values = self.cells[good]
@@ -73,13 +72,12 @@ class Trend:
     def dt(self) -> float:
         return usual_step(self.time)
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "rows": len(self.time),
-            "dt": self.dt,
-            "duration": float(self.time[-1] - self.time[0]),
-            "notes": self.notes,
-        }
+    @property
+    def span(self) -> float:
+        return float(self.time[-1] - self.time[0])
+
+    def to_dict(self) -> dict[str, object]:
+        return {"rows": len(self.time), "dt": self.dt, "duration": self.span, "notes": self.notes}
 
     def tell(self, message: str, level: int = logging.INFO) -> None:
         self.notes.append(message)
@@ -87,6 +85,14 @@ class Trend:
 
     def warn(self, message: str) -> None:
         self.tell(message, logging.WARNING)
+
+    def warn_of_spikes(self, series: Series, fate: str, first: int = 0) -> Indices:
+        """Say what becomes of those from row `first` on. Returns their rows, counted from it."""
+        rows = first + np.flatnonzero(series.spikes()[first:])
+        if len(rows):
+            where = f"{series.cells[rows[0]]:g} at {show_duration(self.time[rows[0]])}"
+            self.warn(f"{fate} {counted(len(rows), 'spike')} in {series.name}, the first {where}")
+        return rows - first
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.source}: {message}")
@@ -97,13 +103,12 @@ def usual_step(time: Array) -> float:
     return float(f"{np.median(steps[steps > 0]):.9g}")
 
 
-def read_trend(source: Source, wanted: Sequence[Column], **keys: Any) -> Trend:
-    """The wanted columns or tags, in order of time. `keys` are those of `Options`."""
+def read_trend(source: Source, wanted: Sequence[Column], **keys: Unpack[ReadingKeys]) -> Trend:
+    """The wanted columns or tags, in order of time."""
     options = validate(Options, {key: value for key, value in keys.items() if value is not None})
-    is_file = isinstance(source, str | os.PathLike)
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "data"
     try:
-        if is_file:
+        if isinstance(source, str | os.PathLike):
             signals = _read_file(name, wanted, options)
         else:
             signals = TableReader(sources.from_columns(source), wanted, options).read()
@@ -113,26 +118,24 @@ def read_trend(source: Source, wanted: Sequence[Column], **keys: Any) -> Trend:
     except OSError as error:
         raise InputError(f"{name}: cannot read it: {error.strerror or error}") from None
 
-    dt, steps = usual_step(time), np.diff(time)
-    is_even = np.mean(np.abs(steps - dt) < 0.1 * dt) > 0.9
-    if is_even and steps.max() > 10 * dt:
-        at = int(np.argmax(steps))
-        hint = "; if summer time began there, give --timezone" * bool(
-            abs(steps[at] - dt - 3600) < dt
-        )
-        signals.warnings.append(
-            f"there are no rows for {show_duration(steps[at])} after "
-            f"{show_duration(time[at])}; the last values are held{hint}"
-        )
-    spacing = f"{show_duration(dt)} apart" + " at the median" * (not is_even)
-    span = show_duration(float(time[-1] - time[0]))
-    notes = [f"read {len(time):,} rows over {span}, {spacing} ({'; '.join(signals.form)})"]
-    notes += dict.fromkeys(signals.notes)
-    for level, lines in ((logging.INFO, notes), (logging.WARNING, signals.warnings)):
-        for line in lines:
-            log.log(level, "%s: %s", name, line)
     series = [Series(*parts) for parts in zip(signals.names, signals.units, values, strict=True)]
-    return Trend(name, time, series, notes + signals.warnings)
+    trend = Trend(name, time, series, [])
+    dt, steps = trend.dt, np.diff(time)
+    is_even = np.mean(np.abs(steps - dt) < 0.1 * dt) > 0.9
+    spacing = show_duration(dt) + (" apart" if is_even else " apart at the median")
+    form = "; ".join(signals.form)
+    trend.tell(f"read {len(time):,} rows over {show_duration(trend.span)}, {spacing} ({form})")
+    for note in dict.fromkeys(signals.notes):
+        trend.tell(note)
+    for warning in signals.warnings:
+        trend.warn(warning)
+    if is_even and (gap := steps.max()) > 10 * dt:
+        hint = "; if summer time began there, give --timezone" if abs(gap - dt - 3600) < dt else ""
+        trend.warn(
+            f"there are no rows for {show_duration(gap)} after "
+            f"{show_duration(time[np.argmax(steps)])}; the last values are held{hint}"
+        )
+    return trend
 
 
 def _read_file(path: str, wanted: Sequence[Column], options: Options) -> Signals:

@@ -7,7 +7,6 @@ import re
 import secrets
 import socket
 from collections.abc import Mapping
-from typing import Any
 
 from softpid.errors import InputError
 
@@ -46,12 +45,10 @@ class Access:
             machine = socket.gethostname().lower()
             self._names |= {host.lower(), machine, machine.partition(".")[0] + ".local"}
 
-    def may_write(self, token: Any) -> bool:
-        return (
-            isinstance(token, str) and token.isascii() and hmac.compare_digest(token, self._token)
-        )
+    def may_write(self, token: object) -> bool:
+        return isinstance(token, str) and token.isascii() and hmac.compare_digest(token, self._token)
 
-    def may_read(self, token: Any) -> bool:
+    def may_read(self, token: object) -> bool:
         return not self.is_exposed or self.may_write(token)
 
     def objection(self, host: str, origin: str | None) -> str | None:

@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -30,21 +29,19 @@ class Board:
         config, columns = session.config, session.runtime.columns
         self.names = list(config.blocks)
         signals: list[str | None] = []
-        for name, block in config.blocks.items():
+        self._modes_set: list[tuple[int, str]] = []  # their mode is a setting, and no signal
+        for row, (name, block) in enumerate(config.blocks.items()):
+            if "mode" in block.shown():
+                self._modes_set.append((row, name))
             drawn = block.pens(name)
             flags = (None if name in config.plant else f"{name}.{flag}" for flag in FLAGS)
             signals += [*map(drawn.get, PENS), *(s if s in columns else None for s in flags)]
         self._columns = Columns(config, columns, signals)
-        self._modes_set = [  # their mode is a setting, and no signal
-            (row, name)
-            for row, name in enumerate(self.names)
-            if "mode" in config.blocks[name].shown()
-        ]
         self._tick, self._advanced_at = -1, clock()
         self._missed, self._missed_at = 0, -math.inf
         self.epoch = time.time()  # the wall-clock time of t = 0
 
-    def catalog(self) -> dict[str, Any]:
+    def catalog(self) -> dict[str, object]:
         """What does not change from tick to tick."""
         config, runtime = self.session.config, self.session.runtime
         blocks = []
@@ -74,20 +71,17 @@ class Board:
         is_stalled = now - self._advanced_at > runtime.period + GRACE
         return Glance(self, frame, "stalled" if is_stalled else "running")
 
-    def health(self) -> dict[str, Any]:
-        stats, now = self.session.runtime.stats(), self._clock()
-        if stats["missed"] != self._missed:
-            self._missed, self._missed_at = stats["missed"], now
-        is_recent = now - self._missed_at < RECENT
-        return stats | {"missed_lately": is_recent, "broker": self.session.broker_state}
+    def missed_lately(self, missed: int) -> bool:
+        if missed != self._missed:
+            self._missed, self._missed_at = missed, self._clock()
+        return self._clock() - self._missed_at < RECENT
 
     def table(self, frame: Frame) -> Array:
         """A row for each block and a column for each of FIELDS; NaN where there is no value."""
         table = self._columns.read(frame.row).reshape(-1, len(FIELDS))
         for row, name in self._modes_set:
-            table[row, FIELDS.index("mode")] = MODES.index(
-                self.session.commands.value(name, "mode")
-            )
+            mode = self.session.commands.value(name, "mode")
+            table[row, FIELDS.index("mode")] = MODES.index(mode)
         return table
 
 
@@ -96,7 +90,8 @@ class Glance:
 
     def __init__(self, board: Board, frame: Frame | None, scan: str) -> None:
         self.board, self.frame, self.scan = board, frame, scan
-        self.health = board.health()
+        self.stats, self.broker = board.session.runtime.stats(), board.session.broker_state
+        self.missed_lately = board.missed_lately(self.stats["missed"])
 
     @cached_property
     def table(self) -> Array:
@@ -109,7 +104,7 @@ class Glance:
             return base64.b64encode(self.table.astype("<f4").tobytes()).decode()
 
     @cached_property
-    def status(self) -> dict[str, Any]:
+    def status(self) -> dict[str, object]:
         active, waiting = (
             np.nan_to_num(self.table[:, FIELDS.index(field)]).astype(np.int64)
             for field in ("alarms", "unacknowledged")
@@ -118,7 +113,7 @@ class Glance:
             "scan": self.scan,
             "t": self.frame.time if self.frame else 0.0,
             "epoch": self.board.epoch,
-            "health": self.health,
+            "health": {**self.stats, "missed_lately": self.missed_lately, "broker": self.broker},
             "alarms": {
                 "active": int(np.bitwise_count(active).sum()),
                 "unacknowledged": int(np.bitwise_count(waiting).sum()),

@@ -8,11 +8,12 @@ shows is never old, and one that stops asking is dropped.
 import asyncio
 import contextlib
 import logging
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from aiohttp import WSCloseCode, WSMsgType, web
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
+from softpid.live.operator.commands import Reply
 from softpid.web.access import Access
 from softpid.web.hub import Hub, encoded
 from softpid.web.trend_keeper import Feed
@@ -59,10 +60,10 @@ class WriteMessage(PageMessage):
     type: Literal["operate", "inject"]
     id: int = 0
     target: str
-    value: Any
+    value: object
 
 
-_MESSAGES: TypeAdapter[Hello | Next | WatchMessage | WriteMessage] = TypeAdapter(
+_MESSAGES: TypeAdapter[PageMessage] = TypeAdapter(
     Annotated[Hello | Next | WatchMessage | WriteMessage, Field(discriminator="type")]
 )
 
@@ -146,7 +147,7 @@ class BrowserSocket:
             await self.close(WSCloseCode.UNSUPPORTED_DATA, reason)
             return None
 
-    async def _send(self, message: Any) -> None:
+    async def _send(self, message: str | dict[str, object]) -> None:
         async with asyncio.timeout(PATIENCE):
             await self.socket.send_str(message if isinstance(message, str) else encoded(message))
 
@@ -166,12 +167,12 @@ class BrowserSocket:
                 answer.add_done_callback(self._answers.discard)
             await asyncio.sleep(MESSAGE_GAP)
 
-    async def _answer(self, number: int, reply: dict[str, Any]) -> None:
+    async def _answer(self, number: int, reply: Reply) -> None:
         reply = await self.hub.session.confirmed(reply)
         with contextlib.suppress(TimeoutError, ConnectionError):  # `_tell` drops such a page
             await self._send({"type": "reply", "id": number, **reply})
 
-    def _write(self, message: WriteMessage) -> dict[str, Any]:
+    def _write(self, message: WriteMessage) -> Reply:
         if not self.may_write:
             return {"ok": False, "error": NEEDS_TOKEN}
         commands = self.hub.session.commands
@@ -190,7 +191,7 @@ class BrowserSocket:
                 await self._send(self._catalog)
             await self._send(self._update())
 
-    def _update(self) -> dict[str, Any]:
+    def _update(self) -> dict[str, object]:
         hub, glance, name = self.hub, self.hub.glance, self._watch.block
         update = {"type": "update", "watch": self._watch.id, **glance.status}
         if glance.frame is None or not (name is None or name in hub.keeper.pens):

@@ -5,19 +5,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from graphlib import TopologicalSorter
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 from softpid.blocks.keys import SignalName
 from softpid.config.model import Config
 from softpid.web.pens import full_name, kind
 
 WIDTH, HEAD, ROW, TRACK, MARGIN = 204, 40, 20, 12, 18
+Point = tuple[int, int]
 
 
 class Wire(NamedTuple):
     signal: SignalName
     target: str
     label: str
+
+
+class Route(TypedDict):
+    signal: str
+    to: str
+    label: str
+    points: list[Point]
 
 
 @dataclass
@@ -44,19 +52,23 @@ class Box:
         return self.y + HEAD + ROW + ROW * row
 
 
-def draw(config: Config, systems: Sequence[Sequence[str]]) -> dict[str, Any]:
-    """Boxes and wires, in pixels. Each system, a list of blocks, lies below the one before."""
-    drawing: dict[str, Any] = {"boxes": [], "wires": [], "joints": [], "width": 0, "height": 0}
+def draw(config: Config, systems: Sequence[Sequence[str]]) -> tuple[dict[str, object], list[str]]:
+    """Boxes and wires, in pixels, and their signals. Each system lies below the one before."""
+    placed: list[Box] = []
+    routed: list[Route] = []
+    width = height = 0
     for names in systems:
         boxes, wires = _parts(config, names)
         _rank(boxes, wires)
-        bottom = _stack(boxes, wires, drawing["height"])
-        routes, width, bottom = _route(boxes, wires, bottom)
-        drawing["boxes"] += [_described(config, box) for box in boxes.values()]
-        drawing["wires"] += routes
-        drawing["joints"] += _joints(routes)
-        drawing["width"], drawing["height"] = max(drawing["width"], width), bottom + ROW
-    return drawing
+        routes, right, bottom = _route(boxes, wires, _stack(boxes, wires, height))
+        placed += boxes.values()
+        routed += routes
+        width, height = max(width, right), bottom + ROW
+    rows = (signal for box in placed for signal in (*box.inputs.values(), *box.outputs.values()))
+    signals = list(dict.fromkeys(rows))
+    parts = {"boxes": [_described(config, box) for box in placed], "wires": routed}
+    size = {"width": width, "height": height}
+    return {**parts, "joints": _joints(routed), **size, "signals": signals}, signals
 
 
 def _parts(config: Config, names: Sequence[str]) -> tuple[dict[str, Box], list[Wire]]:
@@ -133,9 +145,7 @@ def _stack(boxes: dict[str, Box], wires: list[Wire], top: int) -> int:
     return bottom
 
 
-def _route(
-    boxes: dict[str, Box], wires: list[Wire], bottom: int
-) -> tuple[list[dict[str, Any]], int, int]:
+def _route(boxes: dict[str, Box], wires: list[Wire], bottom: int) -> tuple[list[Route], int, int]:
     """Each signal has its own upright track in each gap it uses, and its own lane below."""
     gaps: dict[int, dict[str, tuple[int, int]]] = defaultdict(dict)  # left of each column
     reach: dict[str, int] = {}
@@ -148,9 +158,8 @@ def _route(
             gaps[source.column + 1][signal] = (0, -start)
             gaps[target.column].setdefault(signal, (2, end))
             reach[signal] = max(reach.get(signal, 0), abs(target.column - source.column))
-    lanes = {
-        s: bottom + MARGIN + TRACK * i for i, s in enumerate(sorted(reach, key=reach.__getitem__))
-    }
+    shortest_first = sorted(reach, key=reach.__getitem__)
+    lanes = {signal: bottom + MARGIN + TRACK * i for i, signal in enumerate(shortest_first)}
     tracks: dict[tuple[int, str], int] = {}
     columns = max(box.column for box in boxes.values()) + 1
     lefts, x = [], 2
@@ -165,7 +174,7 @@ def _route(
     for box in boxes.values():
         box.x = lefts[box.column]
 
-    routes = []
+    routes: list[Route] = []
     for signal, name, label in wires:
         source, target = boxes[signal.block], boxes[name]
         start, end = source.outlet(signal), target.inlet(label)
@@ -176,11 +185,11 @@ def _route(
     return routes, lefts[-1], max([bottom, *lanes.values()])
 
 
-def _joints(routes: list[dict[str, Any]]) -> list[tuple[int, int]]:
+def _joints(routes: list[Route]) -> list[Point]:
     """Where a signal branches, which a dot tells apart from a crossing."""
-    segments: dict[str, set[Any]] = defaultdict(set)
+    segments: dict[str, set[tuple[Point, Point]]] = defaultdict(set)
     for route in routes:
-        segments[route["signal"]] |= {tuple(sorted(pair)) for pair in pairwise(route["points"])}
+        segments[route["signal"]] |= {(min(pair), max(pair)) for pair in pairwise(route["points"])}
     joints = []
     for net in segments.values():
         for x, y in sorted({point for segment in net for point in segment}):
@@ -191,8 +200,8 @@ def _joints(routes: list[dict[str, Any]]) -> list[tuple[int, int]]:
     return joints
 
 
-def _described(config: Config, box: Box) -> dict[str, Any]:
-    def row(label: str, signal: str, y: int) -> dict[str, Any]:
+def _described(config: Config, box: Box) -> dict[str, object]:
+    def row(label: str, signal: str, y: int) -> dict[str, object]:
         unit, span = config.scale(signal)
         return {"label": label, "signal": signal, "y": y, "unit": unit, "range": span}
 

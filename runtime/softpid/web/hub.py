@@ -6,7 +6,6 @@ import logging
 import time
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 from softpid.engine.building.systems import systems
 from softpid.live.session import Session
@@ -21,7 +20,7 @@ COLLECTIONS = 5  # of frames in each beat: with many fast loops, the scan's ring
 MOST_DRAWN = 40  # blocks on the overview's diagram
 
 
-def encoded(message: Any) -> str:
+def encoded(message: object) -> str:
     return json.dumps(message, separators=(",", ":"), allow_nan=False)
 
 

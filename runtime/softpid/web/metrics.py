@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -35,7 +35,8 @@ class Snapshot(Collector):
 
     def __init__(self, glance: Glance, pages: int) -> None:
         blocks = glance.board.session.config.blocks
-        self.status, self.pages = glance.status, pages
+        self.stats, self.scan, self.broker = glance.stats, glance.scan, glance.broker
+        self.pages = pages
         self.rows = {
             name: row
             for name, row in zip(glance.board.names, glance.table.tolist(), strict=False)
@@ -43,12 +44,10 @@ class Snapshot(Collector):
         }
 
     def text(self) -> bytes:
-        registry = CollectorRegistry()
-        registry.register(self)
-        return generate_latest(registry)
+        return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
-        health, running = self.status["health"], self.status["scan"] == "running"
+        health, running = self.stats, self.scan == "running"
         yield GaugeMetricFamily("softpid_scan_running", "1 while ticks are run.", running)
         for key, (name, meaning) in _COUNTERS.items():
             yield CounterMetricFamily(name, meaning, health[key])
@@ -58,8 +57,8 @@ class Snapshot(Collector):
                 if health[key][statistic] is not None:
                     summary.add_sample(name, {"quantile": quantile}, health[key][statistic] / 1e6)
             yield summary
-        if health["broker"] != "off":
-            connected = health["broker"] == "connected"
+        if self.broker != "off":
+            connected = self.broker == "connected"
             yield GaugeMetricFamily("softpid_broker_connected", "1 while connected.", connected)
         yield GaugeMetricFamily("softpid_pages", "Open sockets of browsers.", self.pages)
         for field, meaning in _LOOP.items():

@@ -1,7 +1,6 @@
 """Which signals stand for a block on the page, their units, and when they must not be shown."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from softpid.blocks.keys import SignalName
 from softpid.blocks.ports import GOOD, STALE, Role
 from softpid.config.model import Config
 from softpid.graph.arrays import Array
+from softpid.web.trend_memory import Samples
 
 
 def full_name(block: str, port: str) -> str:
@@ -39,7 +39,11 @@ class Columns:
     def __init__(
         self, config: Config, columns: Mapping[str, int], signals: Sequence[str | None]
     ) -> None:
-        guards = list(self._guards(config, columns, signals))
+        blocks, guards = config.blocks, []
+        for position, signal in enumerate(signals):
+            name, _, port = (signal or "").partition(".")
+            if f"{name}.quality" in columns and _is_held(blocks[name], port):
+                guards.append((position, columns[f"{name}.quality"], port))
         self._count = len(signals)
         self._absent = np.array([signal is None for signal in signals], bool)
         self._guarded = np.array([position for position, _, _ in guards], int)
@@ -47,16 +51,6 @@ class Columns:
         self._is_current = np.array([port == "pv_ma" for _, _, port in guards], bool)
         wanted = [0 if signal is None else columns[signal] for signal in signals]
         self.indices = np.array(wanted + [quality for _, quality, _ in guards], int)
-
-    @staticmethod
-    def _guards(
-        config: Config, columns: Mapping[str, int], signals: Sequence[str | None]
-    ) -> Iterator[tuple[int, int, str]]:
-        blocks = config.blocks
-        for position, signal in enumerate(signals):
-            name, _, port = (signal or "").partition(".")
-            if f"{name}.quality" in columns and _is_held(blocks[name], port):
-                yield position, columns[f"{name}.quality"], port
 
     def masked(self, taken: Array) -> Array:
         """The signals' values, from one or more rows that were cut down to `indices`."""
@@ -70,6 +64,6 @@ class Columns:
         return self.masked(row[self.indices])
 
 
-def listed(values: Any) -> list[float | None]:
+def listed(values: Samples) -> list[float | None]:
     """For JSON: seven digits, and null where there is no finite number."""
     return [float(f"{value:.7g}") if abs(value) < np.inf else None for value in values.tolist()]

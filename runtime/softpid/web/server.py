@@ -167,10 +167,9 @@ class Server:
     async def _healthz(self, request: web.Request) -> web.Response:
         """Tells nothing of the process, so that a supervisor needs no token."""
         scan = self.hub.board.look().scan
-        running = scan == "running"
-        return web.json_response(
-            {"status": "ok" if running else scan}, status=200 if running else 503
-        )
+        if scan == "running":
+            return web.json_response({"status": "ok"})
+        return web.json_response({"status": scan}, status=503)
 
     async def _metrics(self, request: web.Request) -> web.Response:
         self._check_token(request)

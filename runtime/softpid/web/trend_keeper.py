@@ -6,7 +6,7 @@ import io
 import logging
 import math
 from datetime import UTC, datetime
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -57,10 +57,7 @@ class TrendKeeper:
 
     def rows(self, name: str, start: int, end: int, stride: int, older: Rows | None) -> Rows:
         """From memory, but for the stretch that `older` covers."""
-
-        def held(since: int, until: int) -> Rows:
-            return self.trends.between(since, until, self._slices[name], stride)
-
+        held = partial(self.trends.between, columns=self._slices[name], stride=stride)
         if older is None:
             return held(start, end)
         first, last = int(older.ticks[0]), int(older.ticks[-1])
@@ -73,19 +70,17 @@ class TrendKeeper:
         end = min(end, self.trends.detailed_from(max(stride, in_file)))
         if path is None or start >= end:
             return None
-        parts, count = [], 0
+        signals, parts, count = list(self.pens[name].values()), [], 0
         try:
-            async for part in self.archive.read(
-                path, [*self.pens[name].values()], start, end, stride
-            ):
+            async for part in self.archive.read(path, signals, start, end, stride):
                 parts.append(part)
                 count += len(part.ticks)
                 if count > MOST_ROWS:
-                    raise TooLongError(f"that is over {MOST_ROWS:,} rows; choose a shorter time")
-        except TooLongError:
-            raise
+                    break
         except InputError as error:  # such as a file that has yet to get its first rows
             log.debug("no older trends: %s", error)
+        if count > MOST_ROWS:
+            raise TooLongError(f"that is over {MOST_ROWS:,} rows; choose a shorter time")
         return Rows.joined(parts) if count else None
 
     def as_csv(self, name: str, rows: Rows) -> str:
@@ -128,7 +123,7 @@ class Feed:
         end = keeper.next_tick if self.end is None else keeper.tick_at(self.end) + 1 + stride
         return (end - keeper.tick_at(self.span) - 2 * stride - 1) // stride * stride, end
 
-    def news(self) -> dict[str, Any] | None:
+    def news(self) -> dict[str, object] | None:
         """Points that replace whatever the browser has from `since` on."""
         older = None
         if self._reading and self._reading.done():

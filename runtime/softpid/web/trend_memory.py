@@ -101,10 +101,6 @@ class TrendMemory:
         rows = min(max(rows, FEWEST_ROWS), MOST_ROWS)
         self._rings = [_Ring(s, 3 * rows if s == 1 else rows, width) for s in STRIDES]
 
-    @property
-    def nbytes(self) -> int:
-        return sum(ring.ticks.nbytes + ring.arrays.nbytes for ring in self._rings)
-
     def _from_finest(self, stride: int) -> list[_Ring]:
         """The coarsest ring that is fine enough for `stride`, and those behind it."""
         finest = max(s for s in STRIDES if s <= stride)

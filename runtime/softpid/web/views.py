@@ -1,7 +1,6 @@
 """What one page shows besides the board: a block's faceplate, and a diagram of the wiring."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from softpid.blocks import cascade
 from softpid.blocks.block import Block, lookup
@@ -17,10 +16,7 @@ class LiveDiagram:
     """A drawing, and the live values of the signals on it."""
 
     def __init__(self, session: Session, systems: Sequence[Sequence[str]]) -> None:
-        drawing = diagram.draw(session.config, systems)
-        rows = [row for box in drawing["boxes"] for row in box["inputs"] + box["outputs"]]
-        signals = list(dict.fromkeys(row["signal"] for row in rows))
-        self.layout = drawing | {"signals": signals}
+        self.layout, signals = diagram.draw(session.config, systems)
         self._columns = Columns(session.config, session.runtime.columns, signals)
 
     def values(self, frame: Frame) -> list[float | None]:
@@ -40,7 +36,7 @@ class Faceplate:
         self._columns = Columns(config, session.runtime.columns, signals)
         self._disturbances = self._find_disturbances(system)
         self._sensors = self._find_sensors(block)
-        self.layout: dict[str, Any] = {
+        self.layout: dict[str, object] = {
             "name": name,
             "pens": list(self._pens),
             "ports": [
@@ -80,7 +76,7 @@ class Faceplate:
         faults = ((name, key) for name in (self.name, *behind) for key in blocks[name].FAULTS)
         return [(name, key.removesuffix("fault")) for name, key in faults if key.endswith("fault")]
 
-    def values(self, frame: Frame) -> dict[str, Any]:
+    def values(self, frame: Frame) -> dict[str, object]:
         value = self.session.commands.value
         numbers = listed(self._columns.read(frame.row))
         state = self.session.state(self.name, frame) | dict(zip(self._pens, numbers, strict=False))
@@ -88,7 +84,7 @@ class Faceplate:
             # A plant's ports have names of the user's own, which must not pass for a loop's.
             "state": {"pv": state["pv"]} if self.name in self.session.config.plant else state,
             "ports": numbers[len(self._pens) :],
-            "settings": self._settings(),
+            "settings": self.session.config.blocks[self.name].settings(self._setting),
             "disturbances": [value(*place) for place in self._disturbances],
             "sensors": [
                 {key: value(name, prefix + key) for key in ("fault", "drift")}
@@ -96,12 +92,8 @@ class Faceplate:
             ],
         }
 
-    def _settings(self) -> dict[str, Any]:
-        block = self.session.config.blocks[self.name]
-        machine, commands = self.session.runtime.machine, self.session.commands
-
-        def now(key: str) -> Any:
-            is_live = machine.can_write(self.name, key)
-            return commands.value(self.name, key) if is_live else lookup(block, key)
-
-        return block.settings(now)
+    def _setting(self, key: str) -> object:
+        """The value in force."""
+        if self.session.runtime.machine.can_write(self.name, key):
+            return self.session.commands.value(self.name, key)
+        return lookup(self.session.config.blocks[self.name], key)
