@@ -46,7 +46,9 @@ class Access:
             self._names |= {host.lower(), machine, machine.partition(".")[0] + ".local"}
 
     def may_write(self, token: object) -> bool:
-        return isinstance(token, str) and token.isascii() and hmac.compare_digest(token, self._token)
+        return (
+            isinstance(token, str) and token.isascii() and hmac.compare_digest(token, self._token)
+        )
 
     def may_read(self, token: object) -> bool:
         return not self.is_exposed or self.may_write(token)
