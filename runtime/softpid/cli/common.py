@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,6 +14,7 @@ from softpid.errors import InputError
 
 if TYPE_CHECKING:
     from softpid.config.model import Config
+    from softpid.engine.scores import Scores
     from softpid.simulation.step_measures import StepResponse
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML config file.")]
@@ -114,7 +115,7 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     console.print()
 
 
-def print_scores(title: str, loops: Mapping[str, Mapping[str, Any]]) -> None:
+def print_scores(title: str, loops: Mapping[str, "Scores"]) -> None:
     from softpid.blocks.keys import show_duration
 
     rows = []

@@ -1,6 +1,7 @@
 """`/metrics`, for Prometheus."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -8,12 +9,12 @@ from prometheus_client.registry import Collector
 
 from softpid.web.board import FIELDS, Glance
 
-_COUNTERS = {
+_COUNTERS: dict[Literal["ticks", "missed", "late"], tuple[str, str]] = {
     "ticks": ("softpid_ticks", "Ticks run."),
     "missed": ("softpid_missed_ticks", "Ticks that were never run."),
     "late": ("softpid_late_ticks", "Ticks that began over half a period late."),
 }
-_TIMES = {
+_TIMES: dict[Literal["lateness_us", "scan_us"], tuple[str, str]] = {
     "lateness_us": ("softpid_lateness_seconds", "How late ticks began, since the start."),
     "scan_us": ("softpid_scan_seconds", "How long scans took, since the start."),
 }
@@ -47,15 +48,15 @@ class Snapshot(Collector):
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
-        health, running = self.stats, self.scan == "running"
+        running = self.scan == "running"
         yield GaugeMetricFamily("softpid_scan_running", "1 while ticks are run.", running)
-        for key, (name, meaning) in _COUNTERS.items():
-            yield CounterMetricFamily(name, meaning, health[key])
+        for counter, (name, meaning) in _COUNTERS.items():
+            yield CounterMetricFamily(name, meaning, self.stats[counter])
         for key, (name, meaning) in _TIMES.items():
             summary = Metric(name, meaning, "summary")  # the only type that may have quantiles
             for statistic, quantile in _QUANTILES.items():
-                if health[key][statistic] is not None:
-                    summary.add_sample(name, {"quantile": quantile}, health[key][statistic] / 1e6)
+                if (microseconds := self.stats[key][statistic]) is not None:
+                    summary.add_sample(name, {"quantile": quantile}, microseconds / 1e6)
             yield summary
         if self.broker != "off":
             connected = self.broker == "connected"
