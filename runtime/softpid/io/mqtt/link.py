@@ -8,14 +8,13 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
-import aiomqtt
-
 from softpid.config.devices import Address, Mqtt, Poll
 from softpid.io.inputs import Subscriber
 from softpid.io.mqtt.client import broker
 from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.client.dialer import Dialer
-from softpid.io.mqtt.client.login import login, reason
+from softpid.io.mqtt.client.failures import reason
+from softpid.io.mqtt.client.login import login
 from softpid.io.mqtt.delivery import Delivery
 from softpid.io.mqtt.discovery import Announcement, Discovery
 from softpid.io.mqtt.inbox import Inbox
@@ -59,9 +58,12 @@ class BrokerLink:
         self.connection: BrokerConnection | None = (
             None  # while this run drives the devices through it
         )
-        self.login = login(self.settings, address, session.config.folder)
         self.dialer = Dialer(is_old=address.embedded)
         self.twins = Twins(session.config.name, everything=list(session.config.blocks))
+        # One id for all connections of this run: a new one makes the broker drop the old, with
+        # any outputs still waiting in it. Another run's id differs, so it evicts nobody.
+        client = f"softpid{self.twins.instance}"
+        self.login = login(self.settings, address, session.config.folder, client)
         self.outputs = OutputSchedule(session.safe)
         self.delivery = Delivery(session, self._show_refusals)
         self.publisher = Publisher(session, self.twins, lambda: sorted(self.delivery.refused))
@@ -124,7 +126,7 @@ class BrokerLink:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(FAREWELL):
                 while messages and refused is None and not self.twins.is_behind:
-                    with contextlib.suppress(aiomqtt.MqttError):
+                    with contextlib.suppress(OSError):
                         if self.connection:
                             refused = await self.delivery.make_safe(self.connection, messages)
                     await asyncio.sleep(broker.LAST_CALL)  # an embedded broker stops with us
@@ -139,7 +141,7 @@ class BrokerLink:
                 while not await self._connect_and_serve():
                     pass
                 return
-            except (aiomqtt.MqttError, OSError) as error:
+            except OSError as error:
                 why = reason(error, self.address, self.settings)
             if why != said or self.session.broker_state != said:
                 log.warning("%s: %s", self.address, why)
@@ -156,17 +158,8 @@ class BrokerLink:
         twins, closing = self.twins, self._closing
         # The death of a run that holds back is no reason to say `offline`.
         has_will = not twins.is_behind
-        new = partial(
-            BrokerConnection,
-            self.address,
-            self.inbox.receive,
-            # One id for all connections of this run: a new one makes the broker drop the old, with
-            # any outputs still waiting in it. Another run's id differs, so it evicts nobody.
-            identifier=f"softpid{twins.instance}",
-            will=aiomqtt.Will(self.status_topic, "offline", 1, retain=True) if has_will else None,
-            keepalive=round(self.settings.keepalive),
-            **self.login,
-        )
+        will = (self.status_topic, "offline") if has_will else None
+        new = partial(BrokerConnection, self.login, self.inbox.receive, will)
         connection = await self.dialer.connect(new, in_a_hurry=closing.is_set())
         try:
             self.inbox.start_over()

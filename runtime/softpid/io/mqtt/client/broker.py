@@ -6,7 +6,6 @@ import os
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
-from typing import Any
 
 from softpid.errors import InputError
 
@@ -17,7 +16,7 @@ _UP_TO_VERSION = 12  # bytes of a CONNECT packet, at most
 _MQTT_5, _WRONG_VERSION = b"\x00\x04MQTT\x05", b"\x20\x02\x00\x01"
 
 
-class _Subscriptions(dict[str, Any]):
+class _Subscriptions(dict[str, object]):
     """amqtt walks these across awaits for each new client, and drops it if they change."""
 
     def __iter__(self) -> Iterator[str]:
@@ -83,6 +82,7 @@ async def embedded_broker(port: int) -> AsyncIterator[None]:
             f"the embedded broker cannot listen on port {port}: {why}; "
             'choose another, as in "embedded:1884"'
         ) from None
+    # Its public `subscriptions` cannot be set.
     broker._subscriptions = _Subscriptions(broker._subscriptions)
     try:
         yield

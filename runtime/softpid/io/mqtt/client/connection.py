@@ -1,27 +1,31 @@
-"""One connection to a broker. Each attempt takes a new one, so that nothing old is resent."""
+"""One connection to a broker. Each attempt takes a new one, so that nothing old is resent.
+
+The event loop drives paho's client, so a message is handled, or written, without a queue between.
+"""
 
 import asyncio
 import contextlib
-import logging
 import math
 import socket
+import ssl
 from collections.abc import Callable, Iterable
 from functools import cache
-from typing import Any, Self
+from typing import Self
 
-import aiomqtt
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
-from softpid.config.devices import Address
-from softpid.io.mqtt.client.login import KEEPALIVE_PASSED, Hangup
+from softpid.io.mqtt.client.failures import KEEPALIVE_PASSED, Disconnected, Hangup, TurnedAway
+from softpid.io.mqtt.client.login import Login
 from softpid.live.scan import clock
 
 TIMEOUT = 5.0
 TOPICS_A_PACKET = 8  # AWS IoT takes no more
 MOST_UNANSWERED = 100  # or fewer, if the broker says so
 PULSE, STALL = 0.1, 0.5  # the event loop is looked in on this often, and has stalled after this
-_QUIET = logging.Logger("softpid.aiomqtt", logging.CRITICAL)  # `reason` says it better
 _NO_TOPIC = "softpid/none"  # unsubscribing from it changes nothing, and is answered in turn
 
 Answered = Callable[[str | None], None]
@@ -35,74 +39,92 @@ def _expiring(seconds: int) -> Properties:
     return properties
 
 
-class BrokerConnection(aiomqtt.Client):
-    """aiomqtt's client without its queues: a message is handled, or written, at once."""
+class BrokerConnection:
+    """Whatever waits on it raises an OSError if the connection fails."""
 
     def __init__(
         self,
-        address: Address,
+        login: Login,
         receive: Callable[[str, bytes, bool, float], None],
-        protocol: aiomqtt.ProtocolVersion,
-        **keywords: Any,
+        will: tuple[str, str] | None,
+        protocol: MQTTProtocolVersion,
     ) -> None:
         """`receive` is given the topic, the payload, whether it was retained, and `waited()`."""
-        no_delay = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        options: Any = {"logger": _QUIET, "timeout": TIMEOUT, "socket_options": [no_delay]}
-        # With no limit on messages in flight, paho queues none, and `has_room` is the limit.
-        options |= {"protocol": protocol, "max_inflight_messages": 0}
-        super().__init__(address.host, address.port, **options, **keywords)
-        self.speaks_5 = protocol == aiomqtt.ProtocolVersion.V5
+        self.speaks_5 = protocol == MQTTProtocolVersion.MQTTv5
         self.was_reached = False  # something listens there
         self.congested = False  # the socket takes no more for now
-        self._receive = receive
-        self._abandoned = False
+        self._login, self._receive, self._loop = login, receive, asyncio.get_running_loop()
+        self._socket: socket.socket | None = None  # while the event loop watches it
+        self._is_logged_in = False
+        self._ended: OSError | None = None
         self._topics: set[str] = set()
+        self._granted: dict[int | None, list[ReasonCode]] = {}  # by subscribe packet
         self._unanswered: dict[int, Answered] = {}
         self._window, self._unanswered_for = MOST_UNANSWERED, 0.0
         self._awake_at, self._stalled_at, self._stalls = math.inf, math.inf, 0
-        self._client.disable_logger()
+
+        self._client = client = Client(
+            CallbackAPIVersion.VERSION2, login.client, protocol=protocol, reconnect_on_failure=False
+        )
+        client.max_inflight_messages = 0  # so paho queues none, and `has_room` is the limit
+        if login.username is not None:  # paho takes bytes too, and a password need not be UTF-8
+            client.username_pw_set(login.username, login.password)  # type: ignore[arg-type]
+        if login.tls:
+            client.tls_set_context(login.tls)
+        if will:
+            client.will_set(*will, qos=1, retain=True)
+        client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
+        client.on_subscribe, client.on_unsubscribe = self._on_subscribe, self._on_unsubscribe
+        client.on_message = self._on_message
+        client.on_socket_register_write = self._write_soon
+        client.on_socket_close = lambda *_: self._unwatch()
 
     async def open(self, patience: float = TIMEOUT) -> Self:
         """`patience` is for the answer to the login."""
-
-        def give_up(_: object) -> None:  # paho raises on some old brokers' refusal of MQTT 5
-            if not self._connected.done():
-                self._connected.set_exception(Hangup())
-
-        self._disconnected.add_done_callback(give_up)
-        self.timeout = patience
         try:
-            await self.__aenter__()
+            self._socket = await asyncio.to_thread(self._reach)
+            self.was_reached = True
+            self._loop.add_reader(self._socket, self._read)
+            self._write()
+            self._pulse()
+            async with asyncio.timeout(patience):
+                await self.until(lambda: self._is_logged_in)
         except BaseException:
             self.abandon()
             raise
-        self.timeout = TIMEOUT
-        self._pulse()
         return self
+
+    def _reach(self) -> socket.socket:
+        """It blocks. The login is only queued, so an attempt that was abandoned evicts nobody."""
+        address = self._login.address
+        self._client.connect(address.host, address.port, self._login.keepalive)
+        reached = self._client.socket()
+        assert isinstance(reached, socket.socket)
+        reached.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._ended:
+            reached.close()
+        return reached
 
     async def leave(self) -> None:
         """Close with a goodbye, so that the broker drops the will."""
         try:
-            await self.__aexit__(None, None, None)
+            self._client.disconnect()
+            async with asyncio.timeout(TIMEOUT):
+                await self.until(lambda: self._ended)
         finally:
             self.abandon()
 
-    def abandon(self) -> None:
+    def abandon(self, why: OSError | None = None) -> None:
         """Close without a goodbye, so that the broker sends the will."""
-        self._abandoned = True
-        self._client._sock_close()
-        for future in (self._connected, self._disconnected):
-            if not future.cancel() and not future.cancelled():
-                future.exception()
+        self._ended = self._ended or why or Disconnected()
+        self._unwatch()
+        if opened := self._client.socket():
+            opened.close()
 
     async def until(self, condition: Callable[[], object], every: float = 0.002) -> None:
-        """Raises if the connection is lost first."""
         while not condition():
-            if self._disconnected.done():
-                error = None if self._disconnected.cancelled() else self._disconnected.exception()
-                if isinstance(error, aiomqtt.MqttError):
-                    raise error
-                raise aiomqtt.MqttError("the connection was lost")  # or a packet was garbled
+            if self._ended:
+                raise self._ended
             await asyncio.sleep(every)
 
     async def listen(self, topics: Iterable[str]) -> list[str]:
@@ -111,17 +133,10 @@ class BrokerConnection(aiomqtt.Client):
         self._topics.update(new)
         packets = [new[i : i + TOPICS_A_PACKET] for i in range(0, len(new), TOPICS_A_PACKET)]
         # All at once: one after another, 1,000 topics would take 125 round trips.
-        calls = (self.subscribe([(t, 0) for t in some], timeout=math.inf) for some in packets)
-        answers: asyncio.Future[list[Any]] = asyncio.gather(*calls)
-        patience = self._loop.time() + TIMEOUT + 0.1 * len(packets)
-        try:
-            await self.until(lambda: answers.done() or self._loop.time() > patience)
-            if not answers.done():
-                raise TimeoutError
-        finally:
-            answers.add_done_callback(lambda done: done.cancelled() or done.exception())
-            answers.cancel()
-        codes = [code for answer in answers.result() for code in answer]
+        mids = [self._client.subscribe([(topic, 0) for topic in some])[1] for some in packets]
+        async with asyncio.timeout(TIMEOUT + 0.1 * len(packets)):
+            await self.until(lambda: all(mid in self._granted for mid in mids))
+        codes = [code for mid in mids for code in self._granted.pop(mid)]
         return [topic for topic, code in zip(new, codes, strict=False) if code.is_failure]
 
     def send(self, topic: str, payload: str, *, retain: bool = False) -> None:
@@ -179,14 +194,46 @@ class BrokerConnection(aiomqtt.Client):
             self._unanswered[mid] = then
 
     def _pulse(self) -> None:
-        if self._disconnected.done():
+        if self._ended:
             return
-        self.waited()
+        if self._is_logged_in:
+            self.waited()
+        self._client.loop_misc()  # pings, and gives up a silent broker
         # A broker that answers pings and nothing else would hold up the outputs for ever.
         self._unanswered_for = self._unanswered_for + PULSE if self._unanswered else 0.0
         if self._unanswered_for > 2 * max(self._client.keepalive, 1):
-            self._disconnected.set_exception(aiomqtt.MqttCodeError(KEEPALIVE_PASSED[0]))
+            self.abandon(Disconnected(KEEPALIVE_PASSED))
         self._loop.call_later(PULSE, self._pulse)
+
+    def _read(self) -> None:
+        try:
+            self._client.loop_read()
+            # What TLS has already decrypted does not make the socket readable.
+            while isinstance(self._socket, ssl.SSLSocket) and self._socket.pending():
+                self._client.loop_read()
+        except Exception:  # a garbled packet, as is some old brokers' refusal of MQTT 5
+            self.abandon(Disconnected() if self._is_logged_in else Hangup())
+
+    def _write_soon(self, *_: object) -> None:
+        self._loop.call_soon_threadsafe(self._write)
+
+    def _write(self) -> None:
+        if self._socket:
+            self._client.on_publish = None  # at QoS 0, it costs more than the message does
+            self._client.loop_write()
+            self._client.on_publish = self._on_publish
+        if self._socket and self.congested != self._client.want_write():
+            self.congested = not self.congested
+            if self.congested:
+                self._loop.add_writer(self._socket, self._write)
+            else:
+                self._loop.remove_writer(self._socket)
+
+    def _unwatch(self) -> None:
+        if self._socket:
+            self._loop.remove_reader(self._socket)
+            self._loop.remove_writer(self._socket)
+        self._socket, self.congested = None, False
 
     def _on_answer(self, mid: int, refusal: str | None) -> None:
         if mid == next(iter(self._unanswered), None):  # the oldest, so that a lost one is noticed
@@ -194,49 +241,36 @@ class BrokerConnection(aiomqtt.Client):
         if then := self._unanswered.pop(mid, None):
             then(refusal)
 
-    def _on_publish(
-        self, client: Any, userdata: Any, mid: int, reason_code: Any, properties: Any
-    ) -> None:
-        self._on_answer(mid, str(reason_code).lower() if reason_code.is_failure else None)
-
-    def _on_unsubscribe(
-        self, client: Any, userdata: Any, mid: int, reason_codes: Any, properties: Any = None
-    ) -> None:
-        self._on_answer(mid, None)
-
     def _on_connect(
-        self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None
+        self, client: Client, data: None, flags: object, code: ReasonCode, limits: Properties | None
     ) -> None:
-        self._window = min(getattr(properties, "ReceiveMaximum", self._window), self._window)
-        super()._on_connect(client, userdata, flags, reason_code, properties)
-
-    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
-        with contextlib.suppress(UnicodeDecodeError):
-            self._receive(message.topic, message.payload, message.retain, self.waited())
+        self._window = min(getattr(limits, "ReceiveMaximum", self._window), self._window)
+        if code.is_failure:
+            self.abandon(TurnedAway(code))
+        else:
+            self._is_logged_in = True
 
     def _on_disconnect(
-        self, client: Any, userdata: Any, flags: Any, reason_code: Any, properties: Any = None
+        self, client: Client, data: None, flags: object, code: ReasonCode, _: object
     ) -> None:
-        if not self._connected.done():  # aiomqtt would sit out its timeout
-            is_silent = reason_code.value in KEEPALIVE_PASSED
-            self._connected.set_exception(TimeoutError() if is_silent else Hangup())
-        elif not self._connected.cancelled():
-            super()._on_disconnect(client, userdata, flags, reason_code, properties)
+        if self._is_logged_in:
+            self.abandon(Disconnected(code))
+        else:
+            self.abandon(TimeoutError() if code == KEEPALIVE_PASSED else Hangup())
 
-    def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
-        if self._abandoned:  # while its thread was still connecting
-            raise ConnectionAbortedError
-        self.was_reached = True
-        super()._on_socket_open(client, userdata, sock)
+    def _on_subscribe(
+        self, client: Client, data: None, mid: int, codes: list[ReasonCode], _: object
+    ) -> None:
+        self._granted[mid] = codes
 
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        def write() -> None:
-            if client.socket() is sock:
-                client.on_publish = None  # at QoS 0, it costs more than the message does
-                client.loop_write()
-                client.on_publish = self._on_publish
-            self.congested = client.socket() is sock and client.want_write()
-            if self.congested:
-                self._loop.add_writer(sock.fileno(), write)
+    def _on_unsubscribe(self, client: Client, data: None, mid: int, *_: object) -> None:
+        self._on_answer(mid, None)
 
-        self._loop.call_soon_threadsafe(write)
+    def _on_publish(
+        self, client: Client, data: None, mid: int, code: ReasonCode, _: object
+    ) -> None:
+        self._on_answer(mid, str(code).lower() if code.is_failure else None)
+
+    def _on_message(self, client: Client, data: None, message: MQTTMessage) -> None:
+        with contextlib.suppress(UnicodeDecodeError):
+            self._receive(message.topic, bytes(message.payload), message.retain, self.waited())
