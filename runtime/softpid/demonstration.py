@@ -14,6 +14,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,7 +26,7 @@ from softpid.config.devices import broker_address
 from softpid.config.loading import load
 from softpid.config.model import Config
 from softpid.errors import InputError
-from softpid.io.mqtt import link
+from softpid.io.mqtt.link import linked
 from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service, Session
 from softpid.live.supervisor import supervise, warm_up
@@ -77,8 +78,8 @@ def demo(
             *(speed, address.host, address.port),
         )
         recording = Recording(ticks, hears)
-        services = [serving(web), link.service(address), recording.service, *_services]
-        summary = supervise(runtime, services)
+        services: list[Service] = [serving(web), partial(linked, address), recording.service]
+        summary = supervise(runtime, [*services, *_services])
 
     offline = simulate(load(examples.find("heated_tank")))
     path = Path(plot) if plot else _unused_name()
@@ -190,15 +191,16 @@ def _emulate(speed: float, port: int) -> None:
 
     @contextlib.asynccontextmanager
     async def on_cue(session: Session) -> AsyncIterator[None]:
-        await _until(lambda: session.broker_state == "connected")
-        print(session.broker, flush=True)
-        await asyncio.to_thread(sys.stdin.readline)
-        threading.Thread(target=until_hung_up, daemon=True).start()
-        yield
+        async with linked(broker_address(f"embedded:{port}"), session) as address:
+            await _until(lambda: session.broker_state == "connected")
+            print(address, flush=True)
+            await asyncio.to_thread(sys.stdin.readline)
+            threading.Thread(target=until_hung_up, daemon=True).start()
+            yield
 
     logging.getLogger("softpid").setLevel(logging.ERROR)
     runtime = Runtime(_example("tank_emulator", speed, {}), speed=speed)
-    supervise(runtime, [link.service(broker_address(f"embedded:{port}")), on_cue], stop=stop)
+    supervise(runtime, [on_cue], stop=stop)
 
 
 if __name__ == "__main__":

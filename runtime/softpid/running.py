@@ -5,6 +5,7 @@ import logging
 import math
 import threading
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -67,9 +68,9 @@ def run(
 
             services.append(serving(web, web_host))
         if address:  # last in, so that the safe outputs go out before anything slow is closed
-            from softpid.io.mqtt.link import service as linking
+            from softpid.io.mqtt.link import linked
 
-            services.append(linking(address))
+            services.append(partial(linked, address))
         elif config.input or config.output:
             log.warning("there is no [mqtt] table and no --broker, so no device is read or driven")
         runtime = Runtime(config, speed=speed, run_for=run_for, overrides=values or ())

@@ -5,9 +5,8 @@ import pytest
 from softpid import InputError
 from softpid.config.devices import Output, broker_address
 from softpid.io.mqtt.payloads import payload_for
-from softpid.io.outputs import OutputSchedule
 from support import config, transfer
-from support.rig import heater
+from support.rig import heater, schedule_of
 
 SWITCH = {"on": "ON", "off": "OFF"}
 
@@ -56,7 +55,7 @@ def manual(value):
 def test_an_output_goes_on_a_visible_change_and_again_after_refresh(session_for):
     session = session_for(heater(output={"refresh": 10}))
     script = [(0, None), (1, manual(30)), (2, manual(30.2)), (10.5, None), (11, None), (12, None)]
-    assert sent_over_time(session, OutputSchedule(session.safe), script) == [
+    assert sent_over_time(session, schedule_of(session.safe), script) == [
         (0, "7"),
         (1, "30"),
         (11, "30"),
@@ -66,7 +65,7 @@ def test_an_output_goes_on_a_visible_change_and_again_after_refresh(session_for)
 def test_min_interval_sends_the_latest_value_and_never_delays_the_safe_one(session_for):
     session = session_for(heater(output={"refresh": 60, "min_interval": 5}))
     script = [(0, manual(20)), (1, manual(30)), (2, manual(40)), (5, None), (6, {"mode": "off"})]
-    assert sent_over_time(session, OutputSchedule(session.safe), script) == [
+    assert sent_over_time(session, schedule_of(session.safe), script) == [
         (0, "20"),
         (5, "40"),
         (6, "7"),
@@ -76,7 +75,7 @@ def test_min_interval_sends_the_latest_value_and_never_delays_the_safe_one(sessi
 @pytest.mark.parametrize(("keys", "first"), [({}, []), ({"safe": -1}, [(0, "-1")])])
 def test_a_reading_that_is_not_good_is_never_passed_on(session_for, keys, first):
     session = session_for(heater(output={"from": "TIC.pv"} | keys))
-    outputs = OutputSchedule(session.safe)
+    outputs = schedule_of(session.safe)
     assert sent_over_time(session, outputs, [(0, None)]) == first
     session.runtime.feed("probe", 45)
     assert sent_over_time(session, outputs, [(1, None)]) == [(1, "45")]

@@ -11,7 +11,8 @@ import pytest
 
 import softpid
 from softpid.checking import check
-from softpid.io.inputs import Subscriber
+from softpid.io.inputs import Intake
+from softpid.io.mqtt.subscriber import Subscriber
 from support import CONFIGS, ROOT
 
 MINUTE, HOUR = 60, 3600
@@ -133,7 +134,7 @@ def test_a_probe_that_freezes_at_the_setpoint_does_no_harm(name):
 @pytest.mark.parametrize(("cached", "minutes", "tripped"), [(True, 90, 1), (False, 70, 0)])
 def test_a_zigbee_thermometer_that_only_reports_its_battery(session_for, cached, minutes, tripped):
     runtime, now = session_for(example("zigbee2mqtt")).runtime, 0
-    reader = Subscriber(runtime, "room", lambda: now, lambda: 1.8e9 + now)
+    reader = Subscriber(Intake(runtime, "room", "zigbee", lambda: now, lambda: 1.8e9 + now))
     heated = 0
     for now in range(0, 170 * MINUTE, 5):
         if now % (10 * MINUTE) == 0:

@@ -20,8 +20,8 @@ from safety import quick
 from safety.networks import LIMIT, Network
 from softpid.checking import safety
 from softpid.io.mqtt.payloads import payload_for
-from softpid.io.outputs import OutputSchedule
 from support.recorded import NOON, Run
+from support.rig import schedule_of
 
 COUNT = int(os.environ.get("NETWORKS", "120"))
 PARTS = max(COUNT // 500, 4)
@@ -226,7 +226,7 @@ class Trial:
     def stop(self):
         self.run.halt()
         told = {name: output["on_stop"] for name, output in self.report["outputs"].items()}
-        sent = dict(OutputSchedule(self.run.session.safe).last_words())
+        sent = schedule_of(self.run.session.safe).last_words()
         assert sent == {name: payload for name, payload in told.items() if payload is not None}
         self.run.recorder.finish()
         self.run.recorder.writer.flush()

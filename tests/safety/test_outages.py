@@ -82,6 +82,15 @@ def test_manual_and_programs_wait_after_a_long_outage(start, caplog, max_age, aw
     assert run["A.out"] > 3
 
 
+def test_one_drivers_outage_is_not_hidden_by_another_that_goes_on(start):
+    run = start(kiln(setpoint=50, mode="manual", manual=40).with_values({"history.max_age": 60}))
+    safe, now = run.session.safe, clock.now_ns()
+    run.tick(2, probe=10, door=0)
+    assert safe.values(now, "lost")[0] == 40
+    assert {safe.values(now + k * SECOND, "steady")[0] for k in range(61)} == {40}
+    assert safe.values(now + 60 * SECOND, "lost")[0] == 0
+
+
 def test_a_finished_program_and_a_loop_in_auto_need_no_operator(start):
     run = start(kiln({"segments": [{"to": 60}]}))
     driver = Driver(run)

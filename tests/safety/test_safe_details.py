@@ -12,6 +12,7 @@ from softpid.live.operator.commands import Commands
 from softpid.live.safe import SafeState, halting
 from softpid.live.scan.runtime import Runtime
 from support import config
+from support.rig import schedule_of
 
 pytestmark = pytest.mark.usefixtures("quickly")
 SECOND = 10**9
@@ -128,17 +129,18 @@ def test_a_guards_flag_is_sent_as_it_is_whatever_its_safe_value(safe_for):
 
 def test_a_flood_of_new_stop_values_is_logged_ten_at_once_and_then_each_second(safe_for, caplog):
     safe, now = safe_for(heat={}), 0.0
-    safe._announcements.clock = lambda: now
+    outputs = schedule_of(safe)
+    outputs._announcements.clock = lambda: now
     caplog.set_level(logging.INFO)
     for value in range(20):
         set_safe_output(safe, value)
         for _ in range(3):
-            safe.values(0)
+            list(outputs.due(0))
     for now in (0.5, 1.0):
         set_safe_output(safe, 40 * now)
-        safe.values(0)
+        list(outputs.due(0))
     set_safe_output(safe, 55)
-    assert safe.on_stop == safe.on_stop == {"heat": 55}
+    assert outputs.last_words() == outputs.last_words() == {"heat": "55"}
     said = [int(m.split()[-1]) for m in caplog.messages if "a stop sends" in m]
     assert said == [*range(10), 40, 55]
 

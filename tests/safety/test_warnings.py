@@ -5,9 +5,9 @@ import logging
 import pytest
 
 import softpid
-from softpid.io.outputs import OutputSchedule
 from softpid.live.lookout import Lookout
 from support import CONFIGS, config, event, transfer
+from support.rig import schedule_of
 
 pytestmark = pytest.mark.usefixtures("quickly")
 GUARD = {"high_high": 80, "trip": ["high_high"]}
@@ -136,11 +136,12 @@ def test_a_stop_value_that_changes_is_announced_again(start, caplog):
     caplog.set_level(logging.INFO)
     values = {"event": [event(2, "loop.A.safe_output", 12)]}
     run = start(heater(values, g=of("gain", "A.valve", gain=2)))
-    run.session.safe.announce()
+    outputs = schedule_of(run.session.safe)
+    outputs.announce()
     run.tick(3, probe=95)
-    assert list(run.session.safe.values(0)) == [24]
+    assert list(outputs.due(0)) == [("heat", "24")]
     run.runtime.machine.apply(run.runtime.machine.writes("g", "gain", 3))
-    assert dict(OutputSchedule(run.session.safe).last_words()) == {"heat": "36"}
+    assert outputs.last_words() == {"heat": "36"}
     said = [r.message for r in caplog.records if r.message.startswith("output.heat: a stop sends")]
     assert [line.split()[-1] for line in said] == ["0", "24", "36"]
 
@@ -148,7 +149,7 @@ def test_a_stop_value_that_changes_is_announced_again(start, caplog):
 def test_a_trip_is_not_undone_by_another_output_on_its_topic(start):
     by_hand = {"loop.B.mode": "manual", "loop.B.manual": 70}
     run = start(heater(by_hand | {"output.twin": {"from": "B.out", "topic": "heat"}}))
-    outputs = OutputSchedule(run.session.safe)
+    outputs = schedule_of(run.session.safe)
     run.tick(probe=95, other=40)
     assert [payload for now in (0, 9, 18) for _, payload in outputs.due(now)] == ["0"] * 3
 

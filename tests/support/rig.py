@@ -16,6 +16,8 @@ import pytest
 import tomlkit
 
 import softpid
+from softpid.io.mqtt.payloads import text_for
+from softpid.io.outputs import OutputSchedule
 from support import config
 from support.broker import wait_until
 
@@ -35,6 +37,11 @@ def heater(tick=0.02, probe=(), output=(), mqtt=(), **loop):
         loop={"TIC": keys | loop},
         output={"heat": {"from": "TIC.out", "topic": "dev/heat", "decimals": 0} | dict(output)},
     )
+
+
+def schedule_of(safe):
+    """Of all outputs, with MQTT's payloads."""
+    return OutputSchedule(safe, safe.runtime.config.output, text_for, "test")
 
 
 def written(folder, system):

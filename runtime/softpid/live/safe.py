@@ -13,11 +13,9 @@ from softpid.config.risks import Safe, channel, risks, safe_values
 from softpid.engine.machine import Machine, status_of
 from softpid.engine.memory import Write
 from softpid.graph.arrays import Array
-from softpid.io.mqtt.payloads import payload_for
 from softpid.live.operator import outage
 from softpid.live.operator.commands import Commands
 from softpid.live.scan import clock
-from softpid.live.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +34,12 @@ class SafeState:
 
     def __init__(self, commands: Commands) -> None:
         self.commands, self.runtime = commands, commands.runtime
-        self._served_at = clock.now_ns()
+        self._began = clock.now_ns()
+        self._served_at: dict[str, int] = {}  # by peer, as each driver has outages of its own
         self._recovering: list[int] = []  # outputs that wait for a frame that shows `_recovery`
         self._recovery = 0
         self.is_held = False  # while set, every output gets its stop value
-        self._announced: dict[str, str | None] = {}
-        self._announcements = Throttle(1.0, 10)
+        self.revision = 0  # it goes up whenever a stop value may have changed
         self._warned: list[str] = []
         self.renew()
 
@@ -49,6 +47,7 @@ class SafeState:
         """Take up the config that is in force, and warn of its risks."""
         config, columns = self.runtime.config, self.runtime.columns
         self._names = list(config.output)
+        self.positions = {name: position for position, name in enumerate(self._names)}
         traced = [
             [columns[s] for s in (o.source, *status_of(o.source))] for o in config.output.values()
         ]
@@ -61,7 +60,7 @@ class SafeState:
         self.stop_values = np.full(len(self._names), math.nan)
         self._trip_values = self.stop_values.copy()
         self._users: dict[tuple[str, str], set[int]] = defaultdict(set)
-        safe = {name: self._work_out(position) for position, name in enumerate(self._names)}
+        safe = {name: self._work_out(position) for name, position in self.positions.items()}
         self._watched = list(self._users)
         self._settings = self.runtime.machine.gauge(self._watched)
         self._seen = self._settings()
@@ -88,56 +87,57 @@ class SafeState:
         safe = safe_values(config, name, setting)
         forced = safe.on_trip if safe.fate.is_forced else config.output[name].safe
         self.stop_values[position], self._trip_values[position] = safe.on_stop, forced  # None: NaN
+        self.revision += 1
         return safe
 
-    def _follow_settings(self) -> bool:
-        """Whether a number that the safe values rest on has changed."""
+    def _follow_settings(self) -> None:
+        """Work out again the safe values that rest on a number that has changed."""
         before, self._seen = self._seen, self._settings()
         moved = np.flatnonzero(self._seen.view(np.int64) != before.view(np.int64))  # NaN too
         stale = {position for i in moved for position in self._users[self._watched[i]]}
         for position in stale:
             self._work_out(position)
-        return bool(stale)
 
     @property
     def on_stop(self) -> dict[str, float]:
-        """By output, and as the log has last given them. One without a value is left as it is."""
-        self.announce()
+        """By output. One without a value is left as it is."""
+        self._follow_settings()
         pairs = zip(self._names, self.stop_values.tolist(), strict=True)
         return {name: value for name, value in pairs if math.isfinite(value)}
 
-    def announce(self) -> None:
-        """Log what a stop sends, where that is news."""
-        self._follow_settings()
-        outputs = self.runtime.config.output.items()
-        for (name, output), value in zip(outputs, self.stop_values.tolist(), strict=True):
-            payload = payload_for(output, value)
-            if payload != self._announced.get(name):
-                log.info("output.%s: a stop sends %s", name, payload or "nothing")
-                self._announced[name] = payload
+    def stop_value(self, name: str) -> float:
+        """As of the last call of `values` or `on_stop`; NaN for none."""
+        return float(self.stop_values[self.positions[name]])
 
     def is_stuck(self, now_ns: int) -> bool:
         return self.runtime.running and now_ns - self.runtime.deadline > OVERDUE_NS
 
-    def recover(self, now_ns: int, unknown: Collection[str] | None = None) -> None:
-        """The devices have been without this run. `unknown` is given if another run had them."""
-        seconds = (now_ns - self._served_at) / 1e9 if unknown is None else math.inf
+    def recover(
+        self, now_ns: int, unknown: Collection[str] | None = None, peer: str | None = None
+    ) -> None:
+        """The devices behind `peer`, or else all, have been without this run.
+
+        `unknown` is given if another run had them.
+        """
+        peers = list(self._served_at) if peer is None else [peer]
+        since = min((self._served_at.get(p, self._began) for p in peers), default=self._began)
+        seconds = (now_ns - since) / 1e9 if unknown is None else math.inf
         changed = set(outage.recover(self.commands, seconds, unknown or ()))
-        config, self._served_at = self.runtime.config, now_ns
+        self._served_at |= dict.fromkeys(peers, now_ns)
+        config = self.runtime.config
         if changed:
             behind = (cascade.behind(o.source, config.blocks) for o in config.output.values())
             self._recovering += [i for i, names in enumerate(behind) if changed.intersection(names)]
             self._recovery = self.runtime.posts[0]
 
-    def values(self, now_ns: int) -> Array:
+    def values(self, now_ns: int, peer: str = "") -> Array:
         """For each output, in the config's order. NaN means that nothing is to be sent."""
-        if self._follow_settings() and self._announcements.allows():
-            self.announce()
+        self._follow_settings()
         if self.is_held or self.is_stuck(now_ns):
             return self.stop_values.copy()
-        if now_ns - self._served_at > OVERDUE_NS:
-            self.recover(now_ns)
-        self._served_at = now_ns
+        if now_ns - self._served_at.get(peer, self._began) > OVERDUE_NS:
+            self.recover(now_ns, peer=peer)
+        self._served_at[peer] = now_ns
         if self.runtime.posts[1] >= self._recovery:
             self._recovering = []
         frame = self.runtime.latest()

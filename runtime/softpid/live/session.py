@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
-from softpid.config.devices import Address
 from softpid.config.model import Config
 from softpid.live.operator.commands import Commands, Reply
 from softpid.live.operator.states import BlockStates
@@ -25,9 +24,10 @@ class Session:
         self.runtime = runtime
         self.commands = Commands(runtime)
         self.safe = SafeState(self.commands)
-        self.broker: Address | None = None
-        self.broker_state = "off"  # or "connecting", "connected", or why the connection failed
+        # Shown as `broker`: "off", "connecting", "connected", or why the connection failed.
+        self.broker_state = "off"
         self.stop_requested = asyncio.Event()
+        self.after_scan: list[Callable[[], None]] = []  # each time, after `runtime.want_wakeup`
         self.before_halt: list[Callable[[], None]] = []  # the scan has stopped; outputs still stand
         self.on_reload: list[Callable[[], None]] = []
         # One for each driver: sends the stop values now, and says whether they all arrived.
@@ -62,6 +62,15 @@ class Session:
         task = asyncio.create_task(job)
         task.add_done_callback(check)
         return task
+
+    def on_wakeup(self) -> None:
+        with contextlib.suppress(OSError):
+            self.runtime.wakeups.recv(4096)
+        for listener in self.after_scan:
+            try:
+                listener()
+            except Exception as error:
+                self.fail(error)
 
     def reloaded(self, config: Config) -> None:
         """Put a config with other numbers in force for everything outside the scan."""

@@ -37,7 +37,7 @@ def supervise(
             asyncio.get_running_loop()
             raise InputError("softpid.run blocks; in async code, call it with asyncio.to_thread")
         warm_up()
-        # The MQTT client needs add_reader, which the default loop on Windows lacks.
+        # The wake-ups and the drivers need add_reader, which the default loop on Windows lacks.
         with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
             return runner.run(_run(runtime, services, prepare_thread, stop or threading.Event()))
     finally:
@@ -59,11 +59,13 @@ async def _run(
     stop: threading.Event,
 ) -> dict[str, Any]:
     session, lookout, systemd = Session(runtime), Lookout(runtime), Notifier()
+    loop = asyncio.get_running_loop()
     async with contextlib.AsyncExitStack() as stack:
         suspension = stack.enter_context(_obeying_signals(session, systemd.is_watched))
         for service in services:
             await stack.enter_async_context(service(session))
         try:
+            loop.add_reader(runtime.wakeups, session.on_wakeup)
             runtime.start(prepare_thread)
             is_over = False
             while not (is_over or stop.is_set() or session.stop_requested.is_set()):
@@ -76,6 +78,7 @@ async def _run(
                 if runtime.latest() and not session.safe.is_stuck(now):
                     systemd.alive()
         finally:
+            loop.remove_reader(runtime.wakeups)
             systemd.stopping()
             summary = _halt(session)
     if session.error:

@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from softpid.config.devices import Input
-from softpid.io.inputs import Subscriber, scaled
+from softpid.io.inputs import Intake, SensorFault, scaled
 from softpid.io.mqtt import payloads
+from softpid.io.mqtt.subscriber import Subscriber
 from support.rig import heater
 
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC).timestamp()
@@ -22,7 +23,7 @@ class Bench:
     def __init__(self, session):
         self.session, self.now, self.step = session, 0.0, 0.0
         clocks = lambda: self.now, lambda: NOON + self.now + self.step
-        self.reader = Subscriber(session.runtime, "probe", *clocks)
+        self.reader = Subscriber(Intake(session.runtime, "probe", "dev/t", *clocks))
 
     def hear(self, payload, retained=False):
         payload = json.dumps(payload) if isinstance(payload, dict) else payload
@@ -129,10 +130,10 @@ def test_a_usual_fault_code_gives_the_safe_output_and_follows_a_reload(bench, ca
 def test_scaling(keys, sent, reading):
     keys, sent = Input(topic="t", **keys), float(sent) if type(sent) is int else sent
     if reading is None:
-        with pytest.raises(payloads.Unreadable):
-            scaled(keys, sent)
+        with pytest.raises((payloads.Unreadable, SensorFault)):
+            scaled(keys, payloads.level_in(keys, sent))
     else:
-        assert scaled(keys, sent) == pytest.approx(reading)
+        assert scaled(keys, payloads.level_in(keys, sent)) == pytest.approx(reading)
 
 
 @pytest.mark.parametrize(
@@ -156,6 +157,12 @@ def test_a_timestamp_gives_the_age_and_a_cached_value_is_no_reading(bench, stamp
     rig = bench(path="t", timestamp="seen")
     heard = [rig.hear({"t": 45, "seen": stamp}, retained=k == 0)[1] for k in range(9)]
     assert heard == ["good"] * 7 + ["stale"] * 2
+
+
+def test_without_its_timestamp_a_number_is_no_reading_but_a_fault_code_counts(bench):
+    rig = bench(path="t", timestamp="seen")
+    assert rig.hear({"t": 45, "seen": NOON}) == rig.hear({"t": 46}) == (45, "good")
+    assert rig.hear({"t": -127}) == (None, "bad")
 
 
 def test_an_old_reading_never_replaces_a_newer_one(bench):

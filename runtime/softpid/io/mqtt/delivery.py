@@ -11,7 +11,6 @@ from functools import partial
 
 from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.payloads import payload_for
-from softpid.io.outputs import Message
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
 
@@ -39,9 +38,8 @@ class Delivery:
             self.refused.clear()
 
     def send(
-        self, connection: BrokerConnection, messages: Iterable[Message], *, lasting: bool
+        self, connection: BrokerConnection, messages: Iterable[tuple[str, str]], *, lasting: bool
     ) -> None:
-        """`lasting` is for stop values: a device that returns should get them, however late."""
         for name, payload in messages:
             output = self.session.config.output[name]
             if not connection.speaks_5:
@@ -52,19 +50,20 @@ class Delivery:
             self._pass_on(connection)
             # A safe value does not wait for room: a copy at QoS 0, which needs none, goes ahead.
             is_held_up = is_new and name in self._waiting and (lasting or connection.is_slow)
-            safe = self.session.safe.on_stop.get(name, math.nan)
-            if is_held_up and payload == payload_for(output, safe):
+            if is_held_up and payload == payload_for(output, self.session.safe.stop_value(name)):
                 connection.send(output.topic, payload)
 
-    async def make_safe(self, connection: BrokerConnection, messages: list[Message]) -> list[str]:
+    async def make_safe(
+        self, connection: BrokerConnection, last_words: dict[str, str]
+    ) -> list[str]:
         """Send stop values, and wait until the broker has them. Returns the outputs it refused."""
-        self._unconfirmed = {name for name, _ in messages}
-        self.send(connection, messages, lasting=True)
+        self._unconfirmed = set(last_words)
+        self.send(connection, last_words.items(), lasting=True)
         if connection.speaks_5:
             await connection.until(lambda: not self._unconfirmed)
         else:
             await connection.round_trip()
-        return [name for name, _ in messages if name in self.refused]
+        return [name for name in last_words if name in self.refused]
 
     def _pass_on(self, connection: BrokerConnection) -> None:
         while self._waiting and connection.has_room:

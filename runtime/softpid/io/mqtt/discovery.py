@@ -52,8 +52,10 @@ class Discovery:
     def answer_retained(self, config: Config, payload: bytes) -> Iterator[Announcement]:
         try:
             components = find(document_of(payload.decode(errors="replace")), "components")
+            if not isinstance(components, dict):
+                return
             before = {(key, str(find(e, "platform"))) for key, e in components.items()}
-        except (Unreadable, AttributeError):
+        except Unreadable:
             return
         if not self.settings.discovery:
             yield Announcement("", retain=True)

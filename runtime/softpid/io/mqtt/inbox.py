@@ -6,10 +6,11 @@ from collections.abc import Callable
 from functools import partial
 
 from softpid.blocks.keys import show_duration
-from softpid.io.inputs import Subscriber
+from softpid.io.inputs import Intake
 from softpid.io.mqtt.publishing import Publisher
 from softpid.io.mqtt.remote import Remote
 from softpid.io.mqtt.replies import Replies
+from softpid.io.mqtt.subscriber import Subscriber
 from softpid.io.mqtt.twins import Twins
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
@@ -18,29 +19,31 @@ log = logging.getLogger(__name__)
 
 OLDEST_COMMAND = 5.0  # seconds
 
-Handler = Callable[[bytes, bool, float], None]
+Route = Callable[[bytes, bool, float], None]
 
 
 class Inbox:
     def __init__(self, session: Session, publisher: Publisher, twins: Twins) -> None:
         self.session, self.publisher, self.twins = session, publisher, twins
-        self.readers = [Subscriber(session.runtime, name) for name in session.config.input]
+        inputs = session.config.input
+        self.intakes = [Intake(session.runtime, name, inputs[name].topic) for name in inputs]
         self.remote, self.replies = Remote(session.commands), Replies(session)
-        self._routes: dict[str, list[Handler]] = defaultdict(list)
+        self._routes: dict[str, list[Route]] = defaultdict(list)
         self._errors = Throttle(60.0, 3)
-        for reader in self.readers:  # first, so that a device's absence is known before its value
-            if reader.keys.availability:
-                self.route(reader.keys.availability, reader.on_availability)
-        for reader in self.readers:
-            self._routes[reader.keys.topic].append(reader.on_reading)
+        subscribers = [Subscriber(intake) for intake in self.intakes]
+        for subscriber in subscribers:  # first, so that an absence is known before a value
+            if topic := subscriber.intake.keys.availability:
+                self.route(topic, subscriber.on_availability)
+        for subscriber in subscribers:
+            self._routes[subscriber.intake.keys.topic].append(subscriber.on_reading)
 
     def route(self, topic: str, handler: Callable[[bytes, bool], None]) -> None:
         """For a handler that does not mind how long a message has waited."""
         self._routes[topic].append(lambda payload, retained, _: handler(payload, retained))
 
     def start_over(self) -> None:
-        for reader in self.readers:  # a device may have come back while we were away
-            reader.offline = False
+        for intake in self.intakes:  # a device may have come back while we were away
+            intake.is_absent = False
 
     @property
     def topics(self) -> list[str]:

@@ -8,8 +8,9 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
-from softpid.config.devices import Address, Mqtt, Poll
-from softpid.io.inputs import Subscriber
+from softpid.config.devices import Address, Mqtt, Output
+from softpid.io.driver import FAREWELL, Dispatcher
+from softpid.io.inputs import Intake
 from softpid.io.mqtt.client import broker
 from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.client.dialer import Dialer
@@ -18,41 +19,38 @@ from softpid.io.mqtt.client.login import login
 from softpid.io.mqtt.delivery import Delivery
 from softpid.io.mqtt.discovery import Announcement, Discovery
 from softpid.io.mqtt.inbox import Inbox
+from softpid.io.mqtt.payloads import text_for
 from softpid.io.mqtt.publishing import Publisher
 from softpid.io.mqtt.twins import Twins
-from softpid.io.outputs import CHECK_EVERY, OutputSchedule
+from softpid.io.outputs import CHECK_EVERY, Level
 from softpid.live.operator.edits import listed
 from softpid.live.scan import clock
-from softpid.live.session import Service, Session, pause
+from softpid.live.session import Session, pause
 from softpid.live.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
 FIRST_RETRY, LAST_RETRY = 0.25, 5.0
-FAREWELL = 4.0  # how long a stop waits for the broker
-LAST_REPLIES = 1.5  # and, of that, for commands to be stored
+LAST_REPLIES = 1.5  # how long, of its farewell, a stop waits for commands to be stored
 HOLDING_BACK = "holding back, as an older softpid with the same name drives the outputs"
 
 
-def service(address: Address) -> Service:
-    @asynccontextmanager
-    async def linked(session: Session) -> AsyncIterator[None]:
-        async with AsyncExitStack() as stack:
-            found = address
-            if address.embedded:
-                found = address._replace(port=broker.free_port(address.port))
-                if address.port not in (0, found.port):
-                    log.warning(
-                        "port %d is taken, so the broker takes %d", address.port, found.port
-                    )
-                await stack.enter_async_context(broker.embedded_broker(found.port))
-            await stack.enter_async_context(BrokerLink(session, found).running())
-            yield
-
-    return linked
+@asynccontextmanager
+async def linked(address: Address, session: Session) -> AsyncIterator[Address]:
+    """With an address, it is a service. It gives the address that an embedded broker took."""
+    async with AsyncExitStack() as stack:
+        if address.embedded:
+            wanted, address = address.port, address._replace(port=broker.free_port(address.port))
+            if wanted not in (0, address.port):
+                log.warning("port %d is taken, so the broker takes %d", wanted, address.port)
+            await stack.enter_async_context(broker.embedded_broker(address.port))
+        await stack.enter_async_context(BrokerLink(session, address).running())
+        yield address
 
 
 class BrokerLink:
+    """The `Driver` for MQTT."""
+
     def __init__(self, session: Session, address: Address) -> None:
         self.session, self.address = session, address
         self.connection: BrokerConnection | None = (
@@ -64,7 +62,7 @@ class BrokerLink:
         # any outputs still waiting in it. Another run's id differs, so it evicts nobody.
         client = f"softpid{self.twins.instance}"
         self.login = login(self.settings, address, session.config.folder, client)
-        self.outputs = OutputSchedule(session.safe)
+        self.dispatcher = Dispatcher(session, self, str(address), session.config.output)
         self.delivery = Delivery(session, self._show_refusals)
         self.publisher = Publisher(session, self.twins, lambda: sorted(self.delivery.refused))
         self.status_topic = f"{self.publisher.root}/status"
@@ -78,7 +76,6 @@ class BrokerLink:
             self.inbox.route(self.discovery.topic, self._on_announcement)
         self._closing = asyncio.Event()
         self._refused_at_stop: list[str] | None = None  # once the broker has answered
-        self._has_driven = False
         self._corrections = Throttle(1.0, 3)
 
     @property
@@ -87,51 +84,59 @@ class BrokerLink:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        session, loop = self.session, asyncio.get_running_loop()
-        session.broker, session.broker_state = self.address, "connecting"
-        session.on_reload.append(self._on_reload)
-        session.flushes.append(self._flush)
-        session.safe.announce()
-        loop.add_reader(session.runtime.wakeups, self._on_scan)
-        keeper = session.spawn(self._keep_connected())
+        session = self.session
+        session.broker_state = "connecting"
+        session.on_reload.append(self._announce)
+        self._keeper, deadline = session.spawn(self._keep_connected()), 0.0
         try:
-            yield
+            async with self.dispatcher.serving():
+                session.after_scan.append(self._publish_commanded)  # after the outputs
+                try:
+                    yield
+                finally:
+                    self._closing.set()
+                    if self.connection or self.dispatcher.schedule.last_words():
+                        deadline = clock.now() + FAREWELL
         finally:
-            loop.remove_reader(session.runtime.wakeups)
-            self._closing.set()
-            if self.connection or session.safe.on_stop:
-                if keeper.done():  # it failed, and the outputs still need making safe
-                    keeper = session.spawn(self._keep_connected())
-                await asyncio.wait([keeper], timeout=FAREWELL)
-            keeper.cancel()
-            await asyncio.wait([keeper])
-            if not self.twins.is_behind:
-                failed = self._not_made_safe(self._refused_at_stop)
-                if self._has_driven or self._refused_at_stop:  # else it switched nothing on
-                    session.not_made_safe += failed
+            await asyncio.wait([self._keeper], timeout=max(deadline - clock.now(), 0))
+            self._keeper.cancel()
+            await asyncio.wait([self._keeper])
 
-    def _not_made_safe(self, refused: list[str] | None) -> list[str]:
-        """Log what went wrong with the stop values. None means that the broker did not answer."""
-        failed = [name for name, _ in self.outputs.last_words()] if refused is None else refused
-        if failed:
-            how = "could not be sent to" if refused is None else "were refused by"
-            log.error(
-                "the safe outputs %s %s, so devices may still be on; check those of %s",
-                *(how, self.address, listed(failed)),
-            )
-        return failed
+    @property
+    def is_ready(self) -> bool:
+        return self.connection is not None and not self.connection.congested
 
-    async def _flush(self) -> bool:
-        messages, refused = list(self.outputs.last_words()), None
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(FAREWELL):
-                while messages and refused is None and not self.twins.is_behind:
-                    with contextlib.suppress(OSError):
-                        if self.connection:
-                            refused = await self.delivery.make_safe(self.connection, messages)
-                    await asyncio.sleep(broker.LAST_CALL)  # an embedded broker stops with us
-        self.outputs.start_over()
-        return self.twins.is_behind or not self._not_made_safe(refused)
+    def encode(self, output: Output, level: Level) -> str:
+        return text_for(output, level)
+
+    def send(self, due: Iterable[tuple[str, str]], *, lasting: bool) -> None:
+        if self.connection:
+            self.delivery.send(self.connection, due, lasting=lasting)
+
+    async def make_safe(self, last_words: dict[str, str]) -> list[str] | None:
+        """A run that holds back has nothing to make safe."""
+        if self._closing.is_set():
+            refused = await self._await_farewell()
+        else:
+            refused = await self._flush(last_words)
+        return [] if self.twins.is_behind else refused
+
+    async def _flush(self, last_words: dict[str, str]) -> list[str] | None:
+        refused = None
+        while refused is None and not self.twins.is_behind:
+            with contextlib.suppress(OSError):
+                if self.connection:
+                    refused = await self.delivery.make_safe(self.connection, last_words)
+            await asyncio.sleep(broker.LAST_CALL)  # an embedded broker stops with us
+        return refused
+
+    async def _await_farewell(self) -> list[str] | None:
+        """At a stop the keeper sends the last words, as it may have to connect first."""
+        if self._keeper.done():  # it failed, and the outputs still need making safe
+            self._keeper = self.session.spawn(self._keep_connected())
+        while self._refused_at_stop is None and not (self._keeper.done() or self.twins.is_behind):
+            await asyncio.sleep(0.002)
+        return self._refused_at_stop
 
     async def _keep_connected(self) -> None:
         delay, said = FIRST_RETRY, None
@@ -206,14 +211,12 @@ class BrokerLink:
 
     async def _drive(self, connection: BrokerConnection) -> None:
         """Until the run closes or gives way to an older one, or the connection is lost."""
-        session, tasks = self.session, []
-        self.outputs.start_over()
+        session = self.session
+        tasks: list[asyncio.Task[None]] = []
         self.delivery.start_over(connection)
-        if self._has_driven or self.twins.unknown is not None:
-            session.safe.recover(clock.now_ns(), self.twins.unknown)
-        self.connection, self._has_driven, self.twins.unknown = connection, True, None
+        self.connection, unknown, self.twins.unknown = connection, self.twins.unknown, None
         try:
-            tasks.append(session.spawn(self._keep_refreshing()))
+            self.dispatcher.connected(unknown)
             await self._listen(connection, self.inbox.topics)
             if not self.twins.leads:
                 return
@@ -226,7 +229,7 @@ class BrokerLink:
             log.info(
                 "connected to %s with MQTT %s; publishing on %s/#", self.address, version, root
             )
-            jobs = [self._keep_polling(connection, r) for r in self.inbox.readers if r.keys.poll]
+            jobs = [self._keep_polling(connection, i) for i in self.inbox.intakes if i.keys.poll]
             jobs += [self.publisher.keep_publishing(connection), self._keep_status(connection)]
             jobs.append(self.inbox.replies.keep_sending(connection))
             tasks += map(session.spawn, jobs)
@@ -238,8 +241,8 @@ class BrokerLink:
 
     async def _say_farewell(self, connection: BrokerConnection) -> None:
         self.delivery.start_over(connection)
-        messages = list(self.outputs.last_words())
-        self._refused_at_stop = await self.delivery.make_safe(connection, messages)
+        last_words = self.dispatcher.schedule.last_words()
+        self._refused_at_stop = await self.delivery.make_safe(connection, last_words)
         with contextlib.suppress(Exception):  # nothing may come in the way of leaving
             if self.session.halted and not self.session.error:
                 self.publisher.publish(connection, self.publisher.blocks)
@@ -252,11 +255,6 @@ class BrokerLink:
             refused = listed(sorted(self.delivery.refused))
             trouble = f", but it refuses the output {refused}" if refused else ""
             self.session.broker_state = f"connected{trouble}"
-
-    async def _keep_refreshing(self) -> None:
-        while self.outputs.outputs:
-            self._send_outputs()
-            await asyncio.sleep(CHECK_EVERY)
 
     async def _keep_status(self, connection: BrokerConnection) -> None:
         """The last states of a scan that hangs must not pass for the present ones."""
@@ -271,31 +269,15 @@ class BrokerLink:
     def _is_stuck(self) -> bool:
         return self.session.safe.is_stuck(clock.now_ns())
 
-    async def _keep_polling(self, connection: BrokerConnection, reader: Subscriber) -> None:
-        poll: Poll | None
-        while poll := reader.keys.poll:
+    async def _keep_polling(self, connection: BrokerConnection, intake: Intake) -> None:
+        while poll := intake.keys.poll:
             if not connection.congested:
                 connection.send(poll.topic, poll.payload)
             await asyncio.sleep(max(poll.every / max(self.session.runtime.speed, 1), 0.001))
 
-    def _on_scan(self) -> None:
-        with contextlib.suppress(OSError):
-            self.session.runtime.wakeups.recv(4096)
-        try:
-            self._send_outputs()
-            if self.connection:
-                self.publisher.publish_commanded(self.connection)
-        except Exception as error:
-            self.session.fail(error)
-
-    def _send_outputs(self) -> None:
-        session, connection = self.session, self.connection
-        if not (connection and self.outputs.outputs) or self._closing.is_set():
-            return
-        session.runtime.want_wakeup()
-        if not connection.congested:
-            due = self.outputs.due(clock.now())
-            self.delivery.send(connection, due, lasting=session.safe.is_held)
+    def _publish_commanded(self) -> None:
+        if self.connection:
+            self.publisher.publish_commanded(self.connection)
 
     def _on_status(self, payload: bytes, retained: bool) -> None:
         """The will of an earlier run, or of a twin, may come after our `online`."""
@@ -314,7 +296,7 @@ class BrokerLink:
         if self.connection and twins.has_company and not had_company:  # it is waiting to hear
             self.publisher.report(self.connection)
         if was_contested and not twins.is_contested:  # its outputs may have been the last
-            self.outputs.start_over()
+            self.dispatcher.schedule.start_over()
 
     def _on_home_assistant(self, payload: bytes, retained: bool) -> None:
         if payload == b"online" and not retained and self._corrections.allows():
@@ -331,7 +313,3 @@ class BrokerLink:
         if self.connection:
             for payload, retain in messages:
                 self.connection.send(self.discovery.topic, payload, retain=retain)
-
-    def _on_reload(self) -> None:
-        self.outputs.start_over()
-        self._announce()

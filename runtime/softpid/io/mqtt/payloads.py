@@ -1,20 +1,18 @@
 """Payloads as devices write and read them."""
 
 import json
-import math
 import re
 from datetime import datetime
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any
 
 from softpid.blocks.keys import LARGEST
-from softpid.config.devices import PLACEHOLDER, Output
+from softpid.config.devices import PLACEHOLDER, Input, Output
 from softpid.errors import nearest
+from softpid.io.outputs import Level, level_of
 
 MAX_PAYLOAD = 2**16
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_PERCENT_PORTS = ("out", "heat", "cool")
 
 
 class Unreadable(ValueError):
@@ -28,14 +26,14 @@ def text_of(payload: bytes) -> str:
 
 
 @lru_cache(maxsize=1)  # inputs that share a topic share the parsing
-def document_of(text: str) -> Any:
+def document_of(text: str) -> object:
     try:
         return json.loads(text, parse_int=float)
     except (ValueError, RecursionError):
         raise Unreadable(f"{text[:60]!r} is not JSON") from None
 
 
-def find(document: Any, path: str) -> Any:
+def find(document: object, path: str) -> object:
     """The value at a path such as `a.b`, `a.0.b` or `a[0].b`. A key may itself hold dots."""
     rest = _parts(path)
     while rest:
@@ -62,12 +60,12 @@ def _parts(path: str) -> tuple[str, ...]:
     return tuple(re.sub(r"\[(\d+)\]", r".\1", path).removeprefix("$.").lstrip(".").split("."))
 
 
-def word_of(value: Any) -> str:
+def word_of(value: object) -> str:
     """A JSON value, as the word that it is compared with."""
     return (f"{value:g}" if isinstance(value, float) else str(value)).strip().lower()
 
 
-def number_of(value: Any) -> float:
+def number_of(value: object) -> float:
     if isinstance(value, str) and _NUMBER.fullmatch(value.strip()):
         value = float(value)
     if isinstance(value, float) and abs(value) <= LARGEST:
@@ -77,7 +75,16 @@ def number_of(value: Any) -> float:
     raise Unreadable(f"{'null' if value is None else repr(value)[:60]} is not a usable number")
 
 
-def time_of(value: Any) -> float:
+def level_in(keys: Input, value: object) -> Level:
+    if keys.on is None or keys.off is None:
+        return number_of(value)
+    word = word_of(value)
+    if word not in (keys.on.lower(), keys.off.lower()):
+        raise Unreadable(f"{word[:60]!r} is neither {keys.on!r} nor {keys.off!r}")
+    return word == keys.on.lower()
+
+
+def time_of(value: object) -> float:
     """Unix seconds, from those, from milliseconds, or from ISO 8601 (local without a zone)."""
     try:
         if isinstance(value, str) and not _NUMBER.fullmatch(value):
@@ -102,25 +109,23 @@ def says_online(payload: bytes, word: str | None) -> bool:
 
 def payload_for(output: Output, value: float) -> str | None:
     """What is sent for a value of the output's signal, or None if that is not finite."""
-    if output.range:
-        value = output.range[0] + (output.range[1] - output.range[0]) * value / 100
-    if not math.isfinite(value):
-        return None
+    level = level_of(output, value)
+    return None if level is None else text_for(output, level)
+
+
+def text_for(output: Output, level: Level) -> str:
     if output.on is not None and output.off is not None:
-        edge = output.on_above
-        if edge is None:
-            edge = 50 if output.source.port in _PERCENT_PORTS else 0.5
-        text = output.on if value > edge else output.off
+        text = output.on if level else output.off
     elif output.decimals is not None:
-        text = f"{value:z.{output.decimals}f}"
+        text = f"{level:z.{output.decimals}f}"
     else:
-        text = f"{round(value, 15):z.7g}"
+        text = f"{round(level, 15):z.7g}"
         if "e" in text:  # few devices read an exponent
             text = f"{Decimal(text):f}"
     return output.template.replace(PLACEHOLDER, text) if output.template else text
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     return _ENCODER.encode(value)
 
 
