@@ -1,6 +1,6 @@
 """Relay tests on running loops: what each command writes, and how a test stands."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from softpid.blocks.loop import relay
@@ -89,5 +89,6 @@ class Autotuning:
         configured = {key: getattr(loop.relay, key) for key in SETTINGS}
         keys = autotune.start(loop, configured | dict(settings))
         for key in ("relay.pv_limits", "relay.output_limits"):
-            keys[f"{key}.0"], keys[f"{key}.1"] = keys.pop(key) or (None, None)
+            ends = keys.pop(key)
+            keys[f"{key}.0"], keys[f"{key}.1"] = ends if isinstance(ends, Sequence) else [None] * 2
         return keys
