@@ -1,13 +1,27 @@
 """How a plant declares its parameters, ports and equations."""
 
-from typing import Any, ClassVar
+from types import EllipsisType
+from typing import Any, ClassVar, TypedDict, TypeVar, Unpack
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+Number = TypeVar("Number", int, float)
 
-def quantity(unit: str, description: str, default: Any = ..., **bounds: Any) -> Any:
-    """Declare a number with its unit. `bounds` are pydantic's: gt, ge, lt, le."""
-    return Field(default, description=description, json_schema_extra={"unit": unit}, **bounds)
+
+class Bounds(TypedDict, total=False):
+    gt: float
+    ge: float
+    lt: float
+    le: float
+
+
+def quantity(
+    unit: str, description: str, default: Number | EllipsisType = ..., **bounds: Unpack[Bounds]
+) -> Number:
+    """Declare a number with its unit. Without a default, a config must give it."""
+    # pydantic puts the number in the field's place.
+    field: Any = Field(default, description=description, json_schema_extra={"unit": unit}, **bounds)
+    return field  # type: ignore[no-any-return]
 
 
 class Table(BaseModel):
@@ -17,7 +31,7 @@ class Table(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _match_keys(cls, given: Any) -> Any:
+    def _match_keys(cls, given: object) -> object:
         if not isinstance(given, dict):
             return given
         fields = {field.alias or name: field for name, field in cls.model_fields.items()}

@@ -50,9 +50,8 @@ def parse(
 
 def read_path(text: str, constants: Mapping[str, Coefficient]) -> list[Branch]:
     """As `parse`, but remembered, as a config is checked again after each change."""
-    if all(isinstance(value, float) for value in constants.values()):
-        return list(_read_once(text, tuple(constants.items())))
-    return parse(text, constants)
+    plain = tuple((name, value) for name, value in constants.items() if isinstance(value, float))
+    return list(_read_once(text, plain)) if len(plain) == len(constants) else parse(text, constants)
 
 
 @lru_cache(4096)
@@ -97,8 +96,9 @@ class _Parser:
         if self.next == ",":
             return ValueError("write decimals with a point, as in 2.5, not a comma")
         before = "".join(self.tokens[: self.position])[-20:]
+        where = f"after {before!r}" if before else ""
         found = repr(self.next) if self.next else "the end"
-        return ValueError(f"expected {wanted} {f'after {before!r}' * bool(before)}, found {found}")
+        return ValueError(f"expected {wanted} {where}, found {found}")
 
     def whole(self) -> list[Branch]:
         value = self.sum()
@@ -143,10 +143,11 @@ class _Parser:
         sign = -1 if self.take("-") else 1
         exponent, *others = self.atom()
         plain = not (others or exponent.zeros or exponent.poles) and is_zero(exponent.delay)
-        if not plain or np.ndim(exponent.gain) or abs(exponent.gain) not in range(MAX_ORDER + 1):
+        power = sign * float(exponent.gain) if plain and not np.ndim(exponent.gain) else np.nan
+        if abs(power) not in range(MAX_ORDER + 1):
             raise ValueError(f"a power must be a whole number up to {MAX_ORDER}")
-        factor = base if sign * exponent.gain >= 0 else _inverse(base)
-        return reduce(multiply, [factor] * int(abs(exponent.gain)), [Branch(1.0)])
+        factor = base if power >= 0 else _inverse(base)
+        return reduce(multiply, [factor] * int(abs(power)), [Branch(1.0)])
 
     def atom(self) -> list[Branch]:
         token = self.next

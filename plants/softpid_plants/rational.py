@@ -4,14 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from itertools import zip_longest
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 MAX_ORDER = 40
 MAX_BRANCHES = 16
 
-Coefficient = Any  # a float, or an array with one value for each run of a sweep
+Coefficient: TypeAlias = float | NDArray[np.float64]  # an array has a value for each run of a sweep
 Polynomial = tuple[Coefficient, ...]  # lowest power first
 S: Polynomial = (0.0, 1.0)
 
@@ -22,7 +23,7 @@ def is_zero(value: Coefficient) -> bool:
 
 def product(factors: Iterable[Polynomial]) -> Polynomial:
     def times(a: Polynomial, b: Polynomial) -> Polynomial:
-        result = [0.0] * (len(a) + len(b) - 1)
+        result: list[Coefficient] = [0.0] * (len(a) + len(b) - 1)
         for i, x in enumerate(a):
             for j, y in enumerate(b):
                 result[i + j] = result[i + j] + x * y
