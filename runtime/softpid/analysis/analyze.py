@@ -1,10 +1,12 @@
 """Analyse a transfer function under a controller, each loop of a config, or a polynomial."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 from softpid.analysis import options, plots
+from softpid.analysis.analysis import Analysis
 from softpid.analysis.controllability import Controllability
 from softpid.analysis.level import averaging_level
 from softpid.analysis.loops.gains import Gains
@@ -14,17 +16,14 @@ from softpid.analysis.loops.poles import closed_loop, offset
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.routh import polynomial
 from softpid.analysis.lti.zpk import read
+from softpid.analysis.options import Time
 from softpid.analysis.pairing import pairings
-from softpid.analysis.report import Report, stability, ultimate
+from softpid.analysis.report import stability, ultimate
 from softpid.config.model import Config
 from softpid.errors import InputError
-from softpid.tuning.rules import Setting
-
-Time = float | str | None
 
 
-@dataclass(frozen=True)
-class _Limits:
+class _Limits(NamedTuple):
     """What a check of controllability is given."""
 
     disturbance: str
@@ -53,13 +52,13 @@ def analyze(
     residence_time: Time = None,
     swing: float | None = None,
     flow_change: float | None = None,
-) -> Report:
+) -> Analysis:
     """Stability and margins of the plant `tf` under a controller, or of the loops of a config,
     which are then under `loops`.
 
     The keywords are the options of `softpid analyze`, and the result is its JSON object.
     """
-    controller: dict[str, Any] = {"ti": ti, "td": td, "ki": ki, "form": form, "action": action}
+    controller = {"ti": ti, "td": td, "ki": ki, "form": form, "action": action}
     limits = _limits(disturbance, allowed_error, input_range, disturbance_size)
     others = {"tf": tf, "tick": tick, "loop": loop, "disturbance": disturbance, **controller}
     if (poly is not None or residence_time is not None) and config is not None:
@@ -67,13 +66,14 @@ def analyze(
     if poly is not None:
         options.refuse("does not apply to --poly", **others, swing=swing, flow_change=flow_change)
         options.positive(abs(kc or 0.0), "--kc", or_zero=True)
-        return Report(polynomial(poly, kc))
+        return Analysis(polynomial(poly, kc))
     if swing is None:
         options.refuse("needs --swing", residence_time=residence_time, flow_change=flow_change)
-    level = options.positive(swing, "--swing"), options.positive(flow_change, "--flow-change")
+    swing = options.positive(swing, "--swing") or 0.0
+    level = swing, options.positive(flow_change, "--flow-change") or 50.0
     if residence := options.positive(residence_time, "--residence-time"):
         options.refuse("does not apply to --residence-time", **others, kc=kc)
-        return Report(level=averaging_level(residence, level[0] or 0.0, level[1] or 50.0))
+        return Analysis(level=averaging_level(residence, *level))
 
     config = options.subject(config, tf, tick)
     if config is not None:
@@ -81,7 +81,7 @@ def analyze(
         return _analyze_config(Model(config), loop, limits, level)
     options.refuse("needs a config", loop=loop)
     process = options.typed_process(str(tf), tick)
-    process = replace(process, gains=_typed_gains(process, kc, **controller))
+    process = replace(process, gains=_typed_gains(process, kc, ti, td, ki, form, action))
     report = _analyze_loop(process, level)
     check = None
     if limits:
@@ -122,26 +122,25 @@ def _typed_gains(
     if ti is not None:
         options.refuse("stands in place of --ti; give one of them", ki=ki)
     negative = (kc or ki or 0.0) < 0
-    action = options.word(
-        action or ("reverse", "direct")[negative], ("reverse", "direct"), "--action"
-    )
+    implied = "direct" if negative else "reverse"
+    action = options.word(action or implied, ("reverse", "direct"), "--action")
     if (negative and action == "reverse") or (kc or 0.0) * (ki or 0.0) < 0:
         raise InputError("a negative gain means direct action; give positive gains and --action")
     gain = options.positive(abs(kc or 0.0), "--kc", or_zero=True) or 0.0
     rate = options.positive(abs(ki or 0.0), "--ki", or_zero=True) or 0.0
-    setting = Setting(
+    gains = process.gains.from_standard(
         gain,
-        options.positive(ti, "--ti") or (gain / rate if gain and rate else Setting.ti),
+        options.positive(ti, "--ti") or (gain / rate if gain and rate else math.inf),
         options.positive(td, "--td", or_zero=True) or 0.0,
         options.word(form or "ideal", ("ideal", "series"), "--form"),
         rate,
     )
-    return replace(setting.gains(process), sign=1.0 if action == "reverse" else -1.0)
+    return replace(gains, sign=1.0 if action == "reverse" else -1.0)
 
 
-def _analyze_loop(process: Process, level: tuple[float | None, float | None]) -> Report:
+def _analyze_loop(process: Process, level: tuple[float, float]) -> Analysis:
     gains, notes = process.gains, []
-    report = Report(tf=process.pv[0].text() if not process.others else None, tick=process.period)
+    report = Analysis(tf=process.pv[0].text() if not process.others else None, tick=process.period)
     if gains:
         report |= stability(process, gains)
         report["offset"] = offset(process, gains) if report["stable"] else None
@@ -156,7 +155,7 @@ def _analyze_loop(process: Process, level: tuple[float | None, float | None]) ->
         notes.append("The plant is unstable with this loop open.")
     plant = process.outline or process.pv[0]
     if level[0] and plant.integrators == 1 and plant.steady_gain:
-        report["level"] = averaging_level(1 / abs(plant.steady_gain), level[0], level[1] or 50.0)
+        report["level"] = averaging_level(1 / abs(plant.steady_gain), *level)
     elif level[0]:
         notes.append("--swing is for a level that integrates, and this PV does not.")
     report["notes"] = notes
@@ -164,8 +163,8 @@ def _analyze_loop(process: Process, level: tuple[float | None, float | None]) ->
 
 
 def _analyze_config(
-    model: Model, loop: str | None, limits: _Limits | None, level: tuple[float | None, float | None]
-) -> Report:
+    model: Model, loop: str | None, limits: _Limits | None, level: tuple[float, float]
+) -> Analysis:
     config, wanted = model.config, model.find(loop)
     upset = limits and _disturbance(model, limits.disturbance)
     loops, skipped, drawn = {}, {}, {}
@@ -177,7 +176,7 @@ def _analyze_config(
             continue
         part, check = model.parts[name], None
         report = loops[name] = _analyze_loop(process, level)
-        report["notes"] += model.notes(name)
+        report.notes.extend(model.notes(name))
         report["closed"] = [other.name for other in process.others]
         report["operating_point"] = {port: part.value(f"{name}.{port}") for port in ("pv", "out")}
         if limits and upset in part.disturbances and part.transfer(f"{name}.pv", upset):
@@ -196,7 +195,7 @@ def _analyze_config(
     }
     if not loops and (loop or not plants):
         raise InputError(next(iter(skipped.values()), "there is no loop or plant to analyse"))
-    report = Report(loops=loops, plants=plants, rga=pairings(model, list(loops)), skipped=skipped)
+    report = Analysis(loops=loops, plants=plants, rga=pairings(model, list(loops)), skipped=skipped)
     return report.drawn_by(partial(plots.draw_loops, drawn, True)) if drawn else report
 
 

@@ -4,16 +4,33 @@ G and Gd are scaled so that 1 is the allowed error, the input's range and the la
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from softpid.analysis.loops.process import Process
 from softpid.analysis.loops.reduction import UnfitError, reduce
 from softpid.analysis.lti.zpk import Zpk, ZpkSum
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Lanes
+
+
+class ControllabilityReport(TypedDict):
+    scaled_gain: float
+    scaled_disturbance_gain: float
+    disturbance_frequency: float | None
+    effective_delay: float
+    input_delay: float
+    disturbance_delay: float
+    feedback_limit: float
+    feedforward_limit: float
+    feedback_ok: bool
+    feedforward_ok: bool
+    saturates: bool
+    saturation_bands: list[tuple[float, float]]
+    advice: list[str]
 
 
 @dataclass(frozen=True)
@@ -25,12 +42,12 @@ class Controllability:
     disturbance_size: float
     measured: Process | None = None  # with the sensor, which slows feedback but not feedforward
 
-    def input_effect(self, frequency: Any) -> Array:
+    def input_effect(self, frequency: Lanes) -> Array:
         """|G|."""
         response = self.process.at(None)(np.atleast_1d(frequency) * (1e-9 + 1j))
         return np.abs(response) * self.input_range / self.allowed_error
 
-    def disturbance_effect(self, frequency: Any) -> Array:
+    def disturbance_effect(self, frequency: Lanes) -> Array:
         """|Gd|."""
         response = self.disturbance(np.atleast_1d(frequency) * (1e-9 + 1j))
         return np.abs(response) * self.disturbance_size / self.allowed_error
@@ -40,7 +57,7 @@ class Controllability:
         corners = [*map(abs, [*self.process.corners, *self.disturbance.corners])] or [1.0]
         return np.geomspace(min(corners) * 1e-6, max(corners) * 1e6, 3000)
 
-    def _bands(self, excess: Any) -> list[tuple[float, float]]:
+    def _bands(self, excess: Callable[[Lanes], Array]) -> list[tuple[float, float]]:
         """The ranges of frequency in which `excess` is above zero."""
         from scipy.optimize import brentq
 
@@ -53,7 +70,7 @@ class Controllability:
         edges = [0.0] * int(inside[0]) + edges + [math.inf] * int(inside[-1])
         return list(zip(edges[::2], edges[1::2], strict=True))
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> ControllabilityReport:
         felt = self._bands(lambda w: self.disturbance_effect(w) - 1)
         needed = felt[-1][1] if felt else None
         delay, acting = map(_effective_delay, (self.measured or self.process, self.process))
@@ -66,7 +83,7 @@ class Controllability:
         at_rest = np.array([self.grid[0] * 1e-3, self.grid[0] * 1e-4])
         gains = (effect(at_rest) for effect in (self.input_effect, self.disturbance_effect))
         gain, upset = (float(b) if b < 2 * a else math.inf for a, b in gains)
-        found = {
+        found: ControllabilityReport = {
             "scaled_gain": gain,
             "scaled_disturbance_gain": upset,
             "disturbance_frequency": needed,
@@ -79,6 +96,7 @@ class Controllability:
             "feedforward_ok": acting <= allowance,
             "saturates": bool(short),
             "saturation_bands": short,
+            "advice": [],
         }
         return found | {"advice": _sentences(found)}
 
@@ -94,9 +112,9 @@ def _lateness(path: Zpk) -> float:
     return path.delay + sum(1 / abs(zero) for zero in path.zeros if zero.real > 0)
 
 
-def _sentences(found: dict[str, Any]) -> list[str]:
+def _sentences(found: ControllabilityReport) -> list[str]:
     def number(key: str) -> str:
-        return f"{found[key]:.3g}".replace("inf", "∞")
+        return f"{found.get(key):.3g}".replace("inf", "∞")
 
     if found["disturbance_frequency"] is None:
         return ["No control is needed: the disturbance never takes the error past its limit."]

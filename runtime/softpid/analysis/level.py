@@ -1,12 +1,23 @@
 """Averaging level control: the gentlest tuning that keeps a surge tank within its swing."""
 
 import math
-from typing import Any
+from typing import Literal, TypedDict
 
 from softpid.errors import InputError
 
+LevelTuning = dict[Literal["kc", "ti", "time_constant", "peak", "offset"], float | None]
 
-def averaging_level(residence_time: float, swing: float, flow_change: float) -> dict[str, Any]:
+
+class LevelReport(TypedDict):
+    residence_time: float
+    swing: float
+    flow_change: float
+    p: LevelTuning
+    pi: LevelTuning
+    advice: list[str]
+
+
+def averaging_level(residence_time: float, swing: float, flow_change: float) -> LevelReport:
     """The level may move by `swing` % of its span when the inflow steps by `flow_change` % of the
     valve's range. At the valve's full flow, the level crosses its span in `residence_time`.
 
@@ -18,19 +29,13 @@ def averaging_level(residence_time: float, swing: float, flow_change: float) -> 
             raise InputError(f"{option}: is a percentage, so it must be 100 or less, not {value:g}")
     kc = flow_change / swing
     kc_pi = kc * 2 / math.e
-    lag, ti = residence_time / kc, 4 * residence_time / kc_pi
+    lag, ti, peak = residence_time / kc, 4 * residence_time / kc_pi, 2 / math.sqrt(3)
     return {
         "residence_time": residence_time,
         "swing": swing,
         "flow_change": flow_change,
         "p": {"kc": kc, "ti": None, "time_constant": lag, "peak": 1.0, "offset": swing},
-        "pi": {
-            "kc": kc_pi,
-            "ti": ti,
-            "time_constant": ti / 2,
-            "peak": 2 / math.sqrt(3),
-            "offset": 0.0,
-        },
+        "pi": {"kc": kc_pi, "ti": ti, "time_constant": ti / 2, "peak": peak, "offset": 0.0},
         "advice": [
             f"Use P control with kc {kc:.3g}. The outflow then follows the inflow with a time "
             f"constant of {lag:.4g} s and never overshoots it, and a change of {flow_change:g}% in "

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.zpk import read
@@ -12,6 +11,8 @@ from softpid.blocks.keys import LARGEST, seconds
 from softpid.config.loading import load
 from softpid.config.model import Config
 from softpid.errors import InputError, nearest
+
+Time = float | str | None  # seconds, or text such as "2 min"
 
 _SHORT = {
     "zn": "ziegler-nichols",
@@ -30,7 +31,7 @@ def word(given: str, known: Iterable[str], option: str) -> str:
     return plain
 
 
-def positive(value: Any, option: str, *, or_zero: bool = False) -> float | None:
+def positive(value: Time, option: str, *, or_zero: bool = False) -> float | None:
     """A number, or a duration in seconds, that is in range."""
     if value is None:
         return None
@@ -46,18 +47,18 @@ def positive(value: Any, option: str, *, or_zero: bool = False) -> float | None:
     return number
 
 
-def typed_process(tf: str, tick: float | str | None) -> Process:
+def typed_process(tf: str, tick: Time) -> Process:
     return Process.of(read(tf), positive(tick, "--tick"))
 
 
-def refuse(reason: str, **options: Any) -> None:
+def refuse(reason: str, **options: object) -> None:
     """Options that do not apply are an error, since ignoring them would mislead."""
     for name, value in options.items():
         if value is not None:
             raise InputError(f"--{name.replace('_', '-')} {reason}")
 
 
-def subject(config: Config | str | Path | None, tf: str | None, tick: Any) -> Config | None:
+def subject(config: Config | str | Path | None, tf: str | None, tick: Time) -> Config | None:
     """The config to work on, at `tick` if one is given, or None for a typed plant."""
     if (config is None) == (tf is None):
         raise InputError('give either a config or --tf, as in --tf "2 exp(-3s)/(10s+1)"')

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -10,7 +10,16 @@ from softpid.analysis.loops.linear_config import Model
 from softpid.analysis.lti.zpk import ZpkSum
 
 
-def pairings(model: Model, names: Sequence[str]) -> list[dict[str, Any]]:
+class Pairing(TypedDict):
+    loops: list[str]
+    gains: list[list[float]]
+    rga: list[list[float]] | None
+    pairing: dict[str, str] | None
+    niederlinski: float | None
+    advice: str
+
+
+def pairings(model: Model, names: Sequence[str]) -> list[Pairing]:
     """One array for each set of loops that act on each other. A secondary's valve stands for
     its primary's output, so that a cascade counts once."""
     found = []
@@ -33,30 +42,28 @@ def pairings(model: Model, names: Sequence[str]) -> list[dict[str, Any]]:
     return found
 
 
-def relative_gains(loops: Sequence[str], plant: Sequence[Sequence[ZpkSum]]) -> dict[str, Any]:
+def relative_gains(loops: list[str], plant: Sequence[Sequence[ZpkSum]]) -> Pairing:
     """Λ = K ∘ K⁻ᵀ, with a row for each PV and a column for each output."""
     from scipy.optimize import linear_sum_assignment
 
     # Scaling a row leaves Λ alone, so an integrating PV counts by its slopes.
     orders = [max(one.integrators for one in row if one) for row in plant]
-    gains = np.array(
-        [
-            [one.steady_gain if one.integrators == order else 0.0 for one in row]
-            for row, order in zip(plant, orders, strict=True)
-        ]
-    )
-    result: dict[str, Any] = {"loops": list(loops), "gains": gains.tolist()}
+    steady = [
+        [float(one.steady_gain) if one.integrators == order else 0.0 for one in row]
+        for row, order in zip(plant, orders, strict=True)
+    ]
+    gains = np.array(steady)
     scaled = gains / (np.abs(gains).max(1, keepdims=True) + 1e-300)
     if np.linalg.cond(scaled / (np.abs(scaled).max(0) + 1e-300)) > 1e8:
         advice = "The outputs all act alike at rest, so these PVs cannot be held independently."
-        return result | {"rga": None, "pairing": None, "niederlinski": None, "advice": advice}
+        return Pairing(
+            loops=loops, gains=steady, rga=None, pairing=None, niederlinski=None, advice=advice
+        )
     rga = gains * np.linalg.inv(gains).T + 0.0
     cost = np.where(rga > 1e-9, np.abs(np.log(np.maximum(rga, 1e-9))), 1e6)
     rows, columns = linear_sum_assignment(cost - 1e-9 * np.eye(len(loops)))
     paired = rga[rows, columns]
-    pairing = {
-        loops[int(row)]: loops[int(column)] for row, column in zip(rows, columns, strict=True)
-    }
+    pairing = {pv: loops[column] for pv, column in zip(loops, columns.tolist(), strict=True)}
     niederlinski = math.nan
     if paired.min() > 0:
         niederlinski = float(np.linalg.det(gains[:, columns]) / gains[rows, columns].prod())
@@ -69,7 +76,9 @@ def relative_gains(loops: Sequence[str], plant: Sequence[Sequence[ZpkSum]]) -> d
         advice = f"Change the pairing: control {', and '.join(moves)}."
     if niederlinski > 0 and not (paired.min() > 0.67 and paired.max() < 1.5):
         advice += " The loops interact strongly, so tune them together or add decouplers."
-    return result | {
+    return {
+        "loops": loops,
+        "gains": steady,
         "rga": rga.tolist(),
         "pairing": pairing,
         "niederlinski": niederlinski,

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -16,11 +16,16 @@ from softpid.analysis.lti.locus import Locus
 from softpid.analysis.lti.margins import Margins
 from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, figure, label, thinned, time_unit
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import SubFigure
+
 MAX_LOOPS = 4
+T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
-def _first(loops: Mapping[str, Any]) -> dict[str, Any]:
+def _first(loops: Mapping[str, T]) -> dict[str, T]:
     if len(loops) > MAX_LOOPS:
         log.warning("the plot shows the first %d loops; choose another with --loop", MAX_LOOPS)
     return dict(list(loops.items())[:MAX_LOOPS])
@@ -43,7 +48,7 @@ def draw_loops(
                 _controllability(sheet.subplots(), label(name), subject, seconds)
 
 
-def _loop(sheet: Any, name: str, process: Process, seconds: bool) -> None:
+def _loop(sheet: "SubFigure", name: str, process: Process, seconds: bool) -> None:
     gains = process.gains or Gains(1.0, sign=process.sign)
     found, locus = process.margins(gains), process.robustness(gains)
     axes = sheet.subplot_mosaic([["gain", "nyquist"], ["phase", "step"]])
@@ -69,7 +74,7 @@ def _loop(sheet: Any, name: str, process: Process, seconds: bool) -> None:
     step.legend(loc="best")
 
 
-def _bode(gain: Any, phase: Any, locus: Locus, found: Margins, seconds: bool) -> None:
+def _bode(gain: "Axes", phase: "Axes", locus: Locus, found: Margins, seconds: bool) -> None:
     marks = [w for w in (found.phase_crossover, *found.crossovers) if w and math.isfinite(w)]
     low = min(marks, default=locus.low) / 50
     high = min(max(marks, default=100 * locus.low) * (6 if locus.delay else 50), locus.high)
@@ -91,14 +96,14 @@ def _bode(gain: Any, phase: Any, locus: Locus, found: Margins, seconds: bool) ->
     top = 90 * math.ceil(degrees.max() / 90)
     bottom = 90 * math.floor(min(max(degrees.min(), top - 450), -200) / 90)
     phase.set(ylim=(bottom, top + 10), yticks=range(bottom, top + 1, 90))
-    if found.phase_crossover in marks:
+    if found.phase_crossover and found.phase_crossover in marks:
         gain.vlines(found.phase_crossover, 1 / found.gain_margin, 1, color=RED, lw=2)
     if found.crossover:
         at = np.interp(found.crossover, frequency, degrees)
         phase.vlines(found.crossover, at - found.phase_margin, at, color=RED, lw=2)
 
 
-def _nyquist(axes: Any, locus: Locus, found: Margins) -> None:
+def _nyquist(axes: "Axes", locus: Locus, found: Margins) -> None:
     shown = locus.frequency[locus.frequency > locus.low / 1000]
     value = locus(np.interp(np.arange(0, len(shown), 0.25), np.arange(len(shown)), shown))
     left = -min(max(2.4, 1.2 / (found.lower_gain_margin or 1), 1.2 / found.gain_margin), 12)
@@ -115,7 +120,7 @@ def _nyquist(axes: Any, locus: Locus, found: Margins) -> None:
     axes.set(aspect="equal", xlabel="real", ylabel="imaginary")
 
 
-def _trace(axes: Any, step: Step, signal: str, end: float, seconds: bool, **style: Any) -> None:
+def _trace(axes: "Axes", step: Step, signal: str, end: float, seconds: bool, **style: Any) -> None:
     unit, size = time_unit(end) if seconds else ("", 1.0)
     end = max(end, 10 * step.time[1])
     shown = step.time <= end
@@ -131,10 +136,10 @@ def _frequency_label(seconds: bool) -> str:
     return "frequency, rad/s" if seconds else "frequency, rad per unit of time"
 
 
-def _controllability(axes: Any, name: str, check: Controllability, seconds: bool) -> None:
+def _controllability(axes: "Axes", name: str, check: Controllability, seconds: bool) -> None:
     found = check.report()
-    marks = {"ωd": found["disturbance_frequency"], "1/θ": found["feedback_limit"]}
-    marks = {text: w for text, w in marks.items() if w and math.isfinite(w)}
+    both = {"ωd": found["disturbance_frequency"], "1/θ": found["feedback_limit"]}
+    marks = {text: w for text, w in both.items() if w and math.isfinite(w)}
     known = [*marks.values(), check.grid[0] * 1e6]
     frequency = np.geomspace(min(known) / 20, max(known) * 8, 800)
     effect, upset = check.input_effect(frequency), check.disturbance_effect(frequency)
@@ -142,8 +147,8 @@ def _controllability(axes: Any, name: str, check: Controllability, seconds: bool
     axes.loglog(frequency, upset, color=ORANGE, label="the disturbance, |Gd|")
     if found["saturates"]:
         floor = np.maximum(effect, 1)
-        style = {"color": RED, "alpha": 0.2, "lw": 0, "label": "the input saturates"}
-        axes.fill_between(frequency, floor, upset, where=upset > floor, **style)
+        shade = axes.fill_between(frequency, floor, upset, where=list(upset > floor), color=RED)
+        shade.set(alpha=0.2, linewidth=0, label="the input saturates")
     axes.axhline(1, color=GREY, lw=0.8)
     for text, w in marks.items():
         axes.axvline(w, color=GREY, lw=0.9, ls="--")
@@ -180,8 +185,8 @@ def draw_tunings(
                     _trace(out, run[kind], "out", end, seconds, **style)
                 title = f"a unit step of {kind}"
                 pv.set(xlabel="", title=f"{label(name)}: {title}" if name else title.capitalize())
-            axes[0, 0].set_ylabel("change of PV" + ", % of range" * seconds)
-            axes[1, 0].set_ylabel("change of output" + ", %" * seconds)
+            axes[0, 0].set_ylabel("change of PV, % of range" if seconds else "change of PV")
+            axes[1, 0].set_ylabel("change of output, %" if seconds else "change of output")
             sheet.legend(
                 *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4
             )

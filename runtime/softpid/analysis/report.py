@@ -3,24 +3,32 @@
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal, Self
 
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.process import Process
 from softpid.errors import InputError
 
+# A type checker cannot find a key's type from an attribute's, so each result declares both.
+MarginKey = Literal["gain_margin", "phase_margin", "ms", "mt"]
+CrossingKey = Literal["lower_gain_margin", "delay_margin", "crossover", "phase_crossover"]
+UltimateKey = Literal["ultimate_gain", "ultimate_period"]
+Ranges = list[tuple[float, float]]
 
-class Report(dict[str, Any]):
+
+class Report(dict[str, object]):
     """`report["ms"]` and `report.ms` are the same."""
 
     _draw: Callable[[str | Path], None] | None = None
 
-    def __getattr__(self, key: str) -> Any:
-        if key not in self:
-            raise AttributeError(f"there is no {key!r}; the keys are {', '.join(self)}")
-        return self[key]
+    if not TYPE_CHECKING:  # which would then let any name pass
 
-    def drawn_by(self, draw: Callable[[str | Path], None]) -> "Report":
+        def __getattr__(self, key: str) -> object:
+            if key not in self:
+                raise AttributeError(f"there is no {key!r}; the keys are {', '.join(self)}")
+            return self[key]
+
+    def drawn_by(self, draw: Callable[[str | Path], None]) -> Self:
         self._draw = draw
         return self
 
@@ -31,14 +39,34 @@ class Report(dict[str, Any]):
         self._draw(path)
 
 
-def stability(process: Process, gains: Gains) -> dict[str, Any]:
-    """The keys that `analyze` and `tune` share."""
+class LoopReport(Report):
+    """The keys that `analyze` and `tune` share. A config's result has `loops` and `skipped`."""
+
+    stable: bool
+    gain_margin: float
+    lower_gain_margin: float | None
+    phase_margin: float
+    delay_margin: float | None
+    crossover: float | None
+    phase_crossover: float | None
+    ms: float
+    mt: float
+    crossovers: list[float]
+    stable_gains: Ranges
+    ultimate_gain: float | None
+    ultimate_period: float | None
+    notes: list[str]
+    loops: dict[str, Self]
+    skipped: dict[str, str]
+
+
+def stability(process: Process, gains: Gains) -> dict[str, object]:
     found = asdict(process.margins(gains))
     scale = gains.kp or gains.ki
     found["stable_gains"] = [(a * scale, b * scale) for a, b in found.pop("stable_factors")]
     return found | ultimate(process)
 
 
-def ultimate(process: Process) -> dict[str, Any]:
+def ultimate(process: Process) -> dict[str, object]:
     gain, period = process.ultimate or (None, None)
     return {"ultimate_gain": gain, "ultimate_period": period}

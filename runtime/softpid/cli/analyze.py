@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -18,7 +18,7 @@ TickOption = Annotated[
 LoopOption = Annotated[str | None, typer.Option(help="Only this loop of the config.")]
 
 
-def option(panel: str, text: str) -> Any:
+def option(panel: str, text: str) -> object:
     return typer.Option(help=text, rich_help_panel=panel)
 
 

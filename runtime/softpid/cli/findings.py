@@ -5,15 +5,15 @@ import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from softpid.cli.common import load_config, print_table, show
 from softpid.errors import InputError
 
 if TYPE_CHECKING:
+    from softpid.analysis.analysis import Analysis
     from softpid.config.model import Config
-
-Found = Mapping[str, Any]
+    from softpid.tuning.tuned import Tuned
 
 # Each measure's key, name and unit. Times have a unit only in a config.
 _MEASURES = (
@@ -36,28 +36,36 @@ def config_if_any(file: Path | None, settings: Sequence[str] | None) -> "Config 
     return None if file is None else load_config(file, settings)
 
 
-def print_analysis(report: Found) -> None:
-    for name, paths in report.get("plants", {}).items():
+def print_analysis(report: "Analysis") -> None:
+    if "loops" not in report:
+        _print_findings("", report)
+        return
+    for name, paths in report.plants.items():
         print(f"Linear model of plant {name}, with time in seconds")
         print("".join(f"  {ports} = {text}\n" for ports, text in paths.items()))
-    for name, found in report.get("loops", {"": report}).items():
-        if "ultimate_gain" in found:
-            _print_loop(name, found)
-        elif "stable" in found:
-            print("Stable.\n" if found["stable"] else "Unstable.\n")
-        if "ultimate_gain" not in found and "stable_gains" in found:
-            print(f"Stable for {_ranges(found['stable_gains'], 'K')}.\n")
-        if "routh" in found:
-            _print_poles(found, continuous=bool(found.get("tick")))
-        for key in ("controllability", "level"):
-            _say(found.get(key, {}).get("advice", ()))
-        _say(found.get("notes", ()))
-    for array in report.get("rga", ()):
+    for name, found in report.loops.items():
+        _print_findings(name, found)
+    for array in report.rga:
         if array["rga"]:
             rows = [(f"{n}.pv", *row) for n, row in zip(array["loops"], array["rga"], strict=True)]
             print_table("Relative gain array", ("", *(f"{n}.out" for n in array["loops"])), rows)
         _say([array["advice"]])
-    _say(report.get("skipped", {}).values())
+    _say(report.skipped.values())
+
+
+def _print_findings(name: str, found: "Analysis") -> None:
+    is_loop = "ultimate_gain" in found
+    if is_loop:
+        _print_loop(name, found)
+    elif "stable" in found:
+        print("Stable.\n" if found.stable else "Unstable.\n")
+    if not is_loop and "stable_gains" in found:
+        print(f"Stable for {_ranges(found.stable_gains, 'K')}.\n")
+    if "routh" in found:
+        _print_poles(found)
+    _say(found.controllability["advice"] if "controllability" in found else ())
+    _say(found.level["advice"] if "level" in found else ())
+    _say(found.notes if is_loop else ())
 
 
 def _say(sentences: Iterable[str]) -> None:
@@ -65,27 +73,27 @@ def _say(sentences: Iterable[str]) -> None:
         print(textwrap.fill(sentence, 100) + "\n")
 
 
-def _print_loop(name: str, found: Found) -> None:
-    verdict = {True: "stable", False: "UNSTABLE", None: "no controller"}[found.get("stable")]
-    pace = f"sampled every {show(found['tick'])}{' s' * bool(name)}" if found["tick"] else ""
-    closed = f", with {', '.join(found['closed'])} closed" if found.get("closed") else ""
+def _print_loop(name: str, found: "Analysis") -> None:
+    verdict = "no controller" if "stable" not in found else "stable" if found.stable else "UNSTABLE"
+    pace = f"sampled every {show(found.tick)}{' s' if name else ''}" if found.tick else ""
+    closed = f", with {', '.join(found.closed)} closed" if found.get("closed") else ""
     print(f"{f'Loop {name}' if name else 'Loop'}: {verdict} ({pace or 'continuous'}{closed})")
     if name:
-        point = found["operating_point"]
+        point = found.operating_point
         print(f"  at PV {show(point['pv'])} and output {show(point['out'])}%")
-    if name and found["tf"]:
-        print(f"  PV/output, in % per % = {found['tf']}")
+    if name and found.tf:
+        print(f"  PV/output, in % per % = {found.tf}")
     _print_measures(found, timed=bool(name))
     if "stable_gains" in found:
-        print(f"With the same ti and td, stable for {_ranges(found['stable_gains'], 'gain')}.")
-        if len(found["crossovers"]) > 1:
-            print(f"The gain crosses 1 at {', '.join(map(show, found['crossovers']))}.")
-        if found["offset"]:
-            print(f"Without integral action, {found['offset']:.1%} of a setpoint step is left.")
+        print(f"With the same ti and td, stable for {_ranges(found.stable_gains, 'gain')}.")
+        if len(found.crossovers) > 1:
+            print(f"The gain crosses 1 at {', '.join(map(show, found.crossovers))}.")
+        if found.offset:
+            print(f"Without integral action, {found.offset:.1%} of a setpoint step is left.")
         print()
 
 
-def _print_measures(found: Found, *, timed: bool) -> None:
+def _print_measures(found: Mapping[str, object], *, timed: bool) -> None:
     rows = [
         (name, found[key], unit if timed or unit == "degrees" else "")
         for key, name, unit in _MEASURES
@@ -98,24 +106,20 @@ def _ranges(ranges: Sequence[Sequence[float]], name: str) -> str:
     def one(low: float, high: float) -> str:
         if math.isinf(high):
             return f"any {name}" if math.isinf(low) else f"{name} > {show(low)}"
-        return f"{show(low)} < " * math.isfinite(low) + f"{name} < {show(high)}"
+        below = f"{name} < {show(high)}"
+        return below if math.isinf(low) else f"{show(low)} < {below}"
 
     return " or ".join(one(*pair) for pair in ranges) or f"no {name}"
 
 
-def _print_poles(found: Found, *, continuous: bool) -> None:
-    rows = [
-        (
-            show(pole["real"]) + f" ± {show(pole['imag'])}j" * bool(pole["imag"]),
-            pole["damping"],
-            pole["frequency"],
-        )
-        for pole in found["poles"]
-        if pole["imag"] >= 0
-    ]
-    title = "Poles" + ", if the controller were continuous" * continuous
+def _print_poles(found: "Analysis") -> None:
+    rows = []
+    for pole in (pole for pole in found.poles if pole["imag"] >= 0):
+        swing = f" ± {show(pole['imag'])}j" if pole["imag"] else ""
+        rows.append((show(pole["real"]) + swing, pole["damping"], pole["frequency"]))
+    title = "Poles, if the controller were continuous" if found.get("tick") else "Poles"
     print_table(title, ("pole", "damping", "frequency"), rows)
-    array = found["routh"]
+    array = found.routh
     width, degree = len(array["rows"][0]), len(array["rows"]) - 1
     print("Routh array")
     for index, (row, remark) in enumerate(zip(array["rows"], array["remarks"], strict=True)):
@@ -131,47 +135,44 @@ def _print_poles(found: Found, *, continuous: bool) -> None:
 def _entry(value: float) -> str:
     """What follows from a pivot of ε is shown by its order."""
     order = "ε" if 0 < abs(value) < 1e-25 else "1/ε" if abs(value) > 1e25 else ""
-    return "-" * (value < 0) + order if order else show(value)
+    return ("-" if value < 0 else "") + order if order else show(value)
 
 
-def print_tuning(report: Found) -> None:
+def print_tuning(report: "Tuned") -> None:
     from softpid.tuning.writing import spelled
 
-    for name, found in report.get("loops", {"": report}).items():
-        keys = ", ".join(
-            f"{k} = {json.dumps(v)}" for k, v in spelled(found["pid"], bool(name)).items()
-        )
-        print(f"{f'Loop {name}: ' * bool(name)}{found['kind'].upper()} by {found['rule']}")
-        if found["model"]:
-            print(f"  reduced model: {found['model']['tf']}")
-        if test := found.get("relay"):
-            gain, period = show(test["ultimate_gain"]), show(test["ultimate_period"])
+    for name, found in (report.loops if "loops" in report else {"": report}).items():
+        keys = (f"{k} = {json.dumps(v)}" for k, v in spelled(found.pid, bool(name)).items())
+        print(f"{f'Loop {name}: ' if name else ''}{found.kind.upper()} by {found.rule}")
+        if found.model:
+            print(f"  reduced model: {found.model['tf']}")
+        if "relay" in found:
+            gain, period = show(found.relay["ultimate_gain"]), show(found.relay["ultimate_period"])
             print(f"  the relay test found an ultimate gain of {gain} and period of {period}")
-        print(f"  pid = {{ {keys} }}\n")
+        print(f"  pid = {{ {', '.join(keys)} }}\n")
         if "compare" in found:
             _print_comparison(found)
         else:
             _print_measures(found, timed=bool(name))
-        _say(found["notes"])
-    _say(report.get("skipped", {}).values())
+        _say(found.notes)
+    _say(report.skipped.values() if "skipped" in report else ())
 
 
-def _print_comparison(found: Found) -> None:
-    tunings = found["compare"]
-    shown = ["kc", "ti", "td", "form"][: {"p": 1, "pi": 2, "pid": 4}[found["kind"]]]
-    if not all(one["kc"] for one in tunings.values()):
+def _print_comparison(found: "Tuned") -> None:
+    tunings = found.compare
+    shown = ["kc", "ti", "td", "form"][: {"p": 1, "pi": 2, "pid": 4}[found.kind]]
+    if not all(one.kc for one in tunings.values()):
         shown.append("ki")
     margins = ("gain_margin", "phase_margin", "delay_margin", "ms")
     print_table(
         "Tunings",
         ("rule", *shown, "gain margin", "phase margin", "delay margin", "Ms"),
-        ((rule, *(one[key] for key in (*shown, *margins))) for rule, one in tunings.items()),
+        ((rule, *(one.get(key) for key in (*shown, *margins))) for rule, one in tunings.items()),
     )
-    scores = ("iae", "ise", "itae", "peak", "travel")
     for step in ("setpoint", "load"):
         print_table(
             f"After a unit step of {step}",
             ("rule", "IAE", "ISE", "ITAE", "peak", "valve travel"),
-            ((rule, *(one[step][key] for key in scores)) for rule, one in tunings.items()),
+            ((rule, *one[step].values()) for rule, one in tunings.items()),
         )
-    _say(f"{rule} does not fit: {reason}." for rule, reason in found["unfit"].items())
+    _say(f"{rule} does not fit: {reason}." for rule, reason in found.unfit.items())

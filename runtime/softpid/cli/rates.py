@@ -1,5 +1,5 @@
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -7,8 +7,11 @@ from softpid.cli import common
 from softpid.cli.common import ConfigArgument, CsvOption, JsonOption, PlotOption, SetOption
 from softpid.errors import InputError
 
+if TYPE_CHECKING:
+    from softpid.studies.rates.loop_study import LoopStudy, Performance, TickRow
 
-def _option(metavar: str, text: str) -> Any:
+
+def _option(metavar: str, text: str) -> object:
     return typer.Option(metavar=metavar, help=text)
 
 
@@ -54,9 +57,9 @@ def command(
     if as_json:
         common.print_json(study)
         return
-    for name, found in study["loops"].items():
-        _print(name, found, study)
-    for reason in study["skipped"].values():
+    for name, found in study.loops.items():
+        _print(name, found, study.cost, study.rule)
+    for reason in study.skipped.values():
         print(f"Left out: {reason}.")
 
 
@@ -71,49 +74,43 @@ def _share(text: str, option: str) -> float:
     return value if number == text.strip() else value / 100
 
 
-def _print(name: str, loop: Mapping[str, Any], study: Mapping[str, Any]) -> None:
-    from softpid.studies.rates.plots import verdict
-    from softpid.studies.rates.sampling import show_tick
+def _print(name: str, loop: "LoopStudy", cost: float, rule: str) -> None:
+    from softpid.studies.rates.loop_study import show_tick, variant, verdict
 
-    def percent(share: float | None, form: str = "+.1%") -> Any:
+    def percent(share: object, form: str = "+.1%") -> _Number | None:
         return None if share is None else _Number(format(share, form))
 
-    def main(label: str, row: Mapping[str, Any]) -> list[Any]:
+    def main(label: str, row: "Performance") -> list[object]:
         if not row["stable"]:
             return [label, _Number("unstable"), *[None] * 8]
         scores = [row["ise"], row["itae"], percent(row["overshoot"], ".1%"), row["travel"]]
-        margins = [row[key] for key in ("gain_margin", "phase_margin", "ms")]
+        margins = [row["gain_margin"], row["phase_margin"], row["ms"]]
         return [label, row["iae"], percent(row["cost"]), *scores, *margins]
 
-    def stable(cells: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    def stable(cells: Mapping[str, object] | None) -> Mapping[str, object]:
         return cells if cells and cells["stable"] else {}
 
-    def beside(row: Mapping[str, Any]) -> list[Any]:
+    def beside(row: "TickRow") -> list[object]:
         late, retuned = stable(row["half_tick"]), stable(row["retuned"])
         tuning = [retuned.get(key) for key in gains]
-        link = [percent(stable(row).get("link_cost"))] * bool(loop["link"])
-        link += [percent((stable(row).get("any_timing") or {}).get("cost"))]
+        link = [percent(stable(row).get("link_cost"))] if loop["link"] else []
+        link += [percent(variant(stable(row), "any_timing").get("cost"))]
         costs = [percent(cells.get("cost")) for cells in (late, retuned)]
         return [label(row), *link, costs[0], late.get("ms"), costs[1], retuned.get("ms"), *tuning]
 
-    def label(row: Mapping[str, Any]) -> str:
+    def label(row: "TickRow") -> str:
         return show_tick(row["tick"]) + (" *" if row["tick"] == loop["recommended_tick"] else "")
 
     rows = loop["rows"]
     gains = [key for key in ("kc", "ti", "td") if any(stable(r["retuned"]).get(key) for r in rows)]
     common.print_table(
-        f"{name}: {verdict(loop, study['cost'])}",
+        f"{name}: {verdict(loop, cost)}",
         ("tick", "IAE", "cost", "ISE", "ITAE", "overshoot", "travel, %", "GM", "PM, °", "Ms"),
         [main("continuous", loop["continuous"]), *(main(label(row), row) for row in rows)],
     )
-    header = [
-        "tick",
-        *["link adds"] * bool(loop["link"]),
-        "upsets at any time",
-        "half-tick rule",
-        "Ms",
-    ]
-    header += [f"retuned ({study['rule']})", "Ms", *(k if k == "kc" else f"{k}, s" for k in gains)]
+    header = ["tick", "link adds"] if loop["link"] else ["tick"]
+    header += ["upsets at any time", "half-tick rule", "Ms", f"retuned ({rule})", "Ms"]
+    header += [key if key == "kc" else f"{key}, s" for key in gains]
     common.print_table("Cost in IAE, for comparison", header, map(beside, rows))
     for note in loop["notes"]:
         print(note + "\n")

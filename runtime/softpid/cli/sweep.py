@@ -1,12 +1,17 @@
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from softpid.cli import common
 from softpid.cli.common import ConfigArgument, CsvOption, JsonOption, PlotOption, SetOption
 from softpid.errors import InputError
+
+if TYPE_CHECKING:
+    from softpid.studies.sweep.summary import SweepSummary
 
 _VARY = (
     "A number to vary: PATH=START:STOP:COUNT, with :log after it for equal ratios; PATH=1,2,5; "
@@ -87,9 +92,6 @@ def _axes(pairs: list[str]) -> dict[str, str]:
 @contextmanager
 def _progress() -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal; in a log, a line every ten seconds."""
-    import sys
-    import time
-
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress
@@ -110,9 +112,10 @@ def _progress() -> Iterator[Callable[[int, int], None]]:
     yield log
 
 
-def _print(name: str, summary: dict[str, Any]) -> None:
+def _print(name: str, summary: "SweepSummary") -> None:
     runs, unstable, best = summary["runs"], summary["unstable"], summary["best"]
-    line = f"{name}: {runs:,} run{'s' * (runs != 1)}, {unstable:,} unstable ({unstable / runs:.1%})"
+    noun = "run" if runs == 1 else "runs"
+    line = f"{name}: {runs:,} {noun}, {unstable:,} unstable ({unstable / runs:.1%})"
     if summary["diverged"]:
         line += f", of which {summary['diverged']:,} diverged"
     if summary["saturated"]:

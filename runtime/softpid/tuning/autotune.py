@@ -6,7 +6,6 @@ The test itself runs in the scan: see `softpid.blocks.loop.relay`.
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.linear_config import Model
@@ -20,9 +19,8 @@ from softpid.engine.machine import Machine
 from softpid.errors import InputError
 from softpid.tuning.proposal import Method, Proposal
 from softpid.tuning.rules import from_cycle
-from softpid.tuning.writing import TUNED
+from softpid.tuning.writing import retuning
 
-ABORT = {"relay.abort": True}
 PORTS = tuple(relay.Relay.PORTS)
 
 _MAX_TICKS = 10**8
@@ -36,20 +34,17 @@ _REASONS = {
 }
 
 
-def start(loop: Loop, options: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def start(loop: Loop, options: Mapping[str, object] | None = None) -> dict[str, object]:
     """The keys of a loop to write, in one scan, to begin a test with these `relay` settings."""
     options = dict(options or {})
     if pressed := options.keys() & {"start", "abort"}:
         raise InputError(f"relay.{pressed.pop()}: is not a setting of the test; leave it out")
     checked = validate(relay.Relay, loop.relay.model_dump() | options, "relay")
-    return {f"relay.{key}": getattr(checked, key.lower()) for key in options} | {
-        "relay.start": True
-    }
+    keys = {f"relay.{key}": getattr(checked, key.lower()) for key in options}
+    return keys | {"relay.start": True}
 
 
-def status(
-    loop: Loop, values: Mapping[str, float], rule: str = "tyreus-luyben", kind: str = "pi"
-) -> dict[str, Any]:
+def status(loop: Loop, values: Mapping[str, float]) -> dict[str, object]:
     """How a test stands, from the signals in `PORTS`. A finished one has a `proposal`."""
     phase = values["relay_phase"]
     states = {relay.IDLE: "idle", relay.TESTING: "testing", relay.DONE: "done"}
@@ -58,42 +53,31 @@ def status(
         return found | {"reason": _REASONS[phase]}
     if phase != relay.DONE:
         return found
-    keys = Proposal(Method(rule, kind), _gains(Gains(), values, rule, kind)).keys(loop.pid)
-    proposal = {key: keys[key] for key in ("kc", "ti", "td", "action")}
-    return found | _measured(values) | {"proposal": proposal}
+    tuned = _propose(Gains(), values, Method("relay", "pi")).report(loop.pid)
+    proposal = {"kc": tuned.kc, "ti": tuned.ti, "td": tuned.td, "action": tuned.action}
+    return found | dict(tuned.relay.items(), proposal=proposal)
 
 
-def _measured(values: Mapping[str, float]) -> dict[str, float]:
-    return {"ultimate_gain": abs(values["relay_gain"]), "ultimate_period": values["relay_period"]}
-
-
-def _gains(like: Gains, values: Mapping[str, float], rule: str, kind: str) -> Gains:
-    setting = from_cycle(
-        rule if kind != "p" else "ziegler-nichols", kind, *_measured(values).values()
-    )
+def _propose(like: Gains, values: Mapping[str, float], method: Method) -> Proposal:
+    gain, period = abs(values["relay_gain"]), values["relay_period"]
+    rule = "ziegler-nichols" if method.kind == "p" else "tyreus-luyben"
+    setting = from_cycle(rule, method.kind, gain, period)
     signed = replace(like, sign=math.copysign(1.0, values["relay_gain"]))
-    return signed.retuned(setting.kc, setting.kc / setting.ti, setting.kc * setting.td)
+    gains = signed.retuned(setting.kc, setting.kc / setting.ti, setting.kc * setting.td)
+    return Proposal(method, gains, relay={"ultimate_gain": gain, "ultimate_period": period})
 
 
 def on_config(model: Model, loop: str, process: Process, method: Method) -> Proposal:
     """Run the test on the config as it is, noise and valve faults included, from rest."""
     part = model.parts[loop]
-    document = part.config.to_dict()
-    for section, tables in document.items():
-        if section in ("plant", "loop", "sensor", "valve", "block"):
-            document[section] = {k: v for k, v in tables.items() if k in part.system.blocks}
+    values: dict[str, object] = {}
     for name in part.loops:
-        keys = document["loop"][name]
         if name in model.retuned:
-            gains = model.retuned[name]
-            keys["pid"] = {k: v for k, v in keys.get("pid", {}).items() if k not in TUNED}
-            keys["pid"] |= Proposal(method, gains).keys()["pid"]
-            keys.pop("schedule", None)
+            values |= retuning(name, Proposal(method, model.retuned[name]).report().pid)
         elif name not in (other.name for other in process.others):
-            keys |= {"mode": "manual", "manual": part.value(f"{name}.out")}
-            keys.get("pid", {}).pop("bias", None)
-    document |= {"output": {}}
-    return _run(document, loop, process, method, model.config.folder)
+            held = {"mode": "manual", "manual": part.value(f"{name}.out"), "pid.bias": None}
+            values |= {f"loop.{name}.{key}": value for key, value in held.items()}
+    return _run(part.cut_from(part.config).with_values(values), loop, process, method)
 
 
 def on_typed(process: Process, method: Method) -> Proposal:
@@ -110,7 +94,7 @@ def on_typed(process: Process, method: Method) -> Proposal:
     loop = {"pv": "plant.y", "mode": "manual", "manual": 50, "relay": {"amplitude": 2}}
     loop["sensor"] = {"range": [-span / 2, span / 2]}
     document = {"tick": tick, "plant": {"plant": plant}, "loop": {"loop": loop}}
-    return _run(document, "loop", process, method, ".", 100 / span)
+    return _run(Config.from_dict(document), "loop", process, method, 100 / span)
 
 
 def _cycle(process: Process) -> tuple[float, float]:
@@ -119,24 +103,17 @@ def _cycle(process: Process) -> tuple[float, float]:
     return process.ultimate.gain, process.ultimate.period
 
 
-def _run(
-    document: dict[str, Any],
-    loop: str,
-    process: Process,
-    method: Method,
-    folder: Any,
-    scale: float = 1.0,
-) -> Proposal:
+def _run(config: Config, loop: str, process: Process, method: Method, scale: float = 1) -> Proposal:
     if process.predictor:
         raise UnfitError("a relay test knows nothing of the Smith predictor")
-    keys = document["loop"][loop]
-    settings = keys.setdefault("relay", {})
-    settings.setdefault("timeout", (200 + 10 * settings.get("cycles", 0)) * _cycle(process)[1])
-    if any(zero.real > 0 for one in process.pv for path in one.paths for zero in path.zeros):
-        settings["find_action"] = False
-        keys.setdefault("pid", {})["action"] = "reverse" if process.sign > 0 else "direct"
-    document["event"] = [{"at": 0, "set": f"loop.{loop}.relay.start", "to": True}]
-    config = Config.from_dict(document, folder=folder)
+    path, given = f"loop.{loop}", config.to_dict()["loop"][loop].get("relay", {})
+    timeout = given.get("timeout", (200 + 10 * given.get("cycles", 0)) * _cycle(process)[1])
+    start = {"at": 0, "set": f"{path}.relay.start", "to": True}
+    changes = {f"{path}.relay.timeout": timeout, "event": [start]}
+    if any(zero.real > 0 for one in process.pv for way in one.paths for zero in way.zeros):
+        changes[f"{path}.relay.find_action"] = False
+        changes[f"{path}.pid.action"] = "reverse" if process.sign > 0 else "direct"
+    config = config.with_values(changes)
     machine = Machine(config, record=[f"{loop}.{port}" for port in PORTS], endless=True)
     values = {"relay_phase": relay.TESTING}
     while values["relay_phase"] == relay.TESTING and machine.next_tick < _MAX_TICKS:
@@ -146,7 +123,7 @@ def _run(
         reason = _REASONS.get(values["relay_phase"], f"it took over {_MAX_TICKS:,} ticks")
         raise UnfitError(f"the test ended early: {reason}")
     values["relay_gain"] *= scale
-    gains = _gains(process.gains, values, "tyreus-luyben", method.kind)
-    if not process.margins(gains).stable:
+    proposal = _propose(process.gains, values, method)
+    if not process.margins(proposal.gains).stable:
         raise UnfitError("its tuning would be unstable")
-    return Proposal(method, gains, relay=_measured(values))
+    return proposal

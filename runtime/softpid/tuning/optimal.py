@@ -7,14 +7,13 @@ stability and Ms, the simulator scores the rest, and the best decide where the n
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from softpid.analysis.loops.gains import Gains
+from softpid.analysis.loops.gains import Candidates, Gains
 from softpid.analysis.loops.process import Process
 from softpid.analysis.loops.reduction import UnfitError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices
 from softpid.tuning.rules import KINDS
 from softpid.tuning.trials import Trials
 
@@ -48,16 +47,18 @@ class Search:
         self.s = self.locus.shift + 1j * np.r_[frequency, self.locus.tail[::3]]
         self.plant, self.predicted = self.process(self.s), self.process.predicted(self.s)
 
-    def gains(self, points: Array) -> Gains:
+    def candidates(self, points: Array) -> Candidates:
         kc, *times = np.exp(points.T)
         ki = kc / times[0] if times else 0 * kc
-        return self.template.retuned(kc, ki, kc * times[1] if times[1:] else 0 * kc)
+        return kc, ki, kc * times[1] if times[1:] else 0 * kc
+
+    def gains(self, point: Array) -> Gains:
+        return self.template.retuned(*map(float, self.candidates(point)))
 
     def ms(self, points: Array) -> Array:
         """The peak sensitivity of each candidate, or a huge number if it is unstable."""
-        gains = self.gains(points)
-        column = gains.retuned(gains.kp[:, None], gains.ki[:, None], gains.kd[:, None])
-        controller = column.feedback(self.s, self.process.period)
+        _, ki, _ = candidates = self.candidates(points)
+        controller = self.template.feedback(self.s, self.process.period, candidates)
         loop = controller * (self.plant + self.predicted)
         loop[:, self.followed :] = -np.minimum(np.abs(loop[:, self.followed :]), 1 - 1e-9)
         distance = np.abs(1 + loop)
@@ -66,14 +67,14 @@ class Search:
         loop = loop[:, : self.followed]
         above = loop.imag > 0
         above[:, 0] = above[:, 1]
-        row, column_ = np.nonzero(above[:, 1:] != above[:, :-1])
-        left, stays_left = (loop[row, column_ + i].real < -1 for i in (0, 1))
-        turns = np.where(above[row, column_ + 1], 2.0, -2.0) * left
+        row, column = np.nonzero(above[:, 1:] != above[:, :-1])
+        left, stays_left = (loop[row, column + i].real < -1 for i in (0, 1))
+        turns = np.where(above[row, column + 1], 2.0, -2.0) * left
         turns[left != stays_left] = math.nan  # too near -1 for this grid to tell
         poles = self.process.unstable_poles + np.bincount(row, turns, len(points))
         poles += (loop[:, 0].real < -1) * np.where(above[:, 1], 1, -1)
         poles += loop[:, -1].real < -1
-        poles += (gains.ki > 0) & (np.abs(loop[:, 0]) < 1e4)  # no steady gain, so it drifts
+        poles += (ki > 0) & (np.abs(loop[:, 0]) < 1e4)  # no steady gain, so it drifts
         peak = 1 / np.maximum(distance.min(1), 1 / _UNSTABLE)
         return np.asarray(np.where(poles == 0, peak, 2 * _UNSTABLE))
 
@@ -87,7 +88,7 @@ class Search:
         return np.column_stack([kc, *times][: self.size])
 
     def _evolve(
-        self, points: Array, rank: Callable[[Array], Any], rounds: int, spread: float
+        self, points: Array, rank: Callable[[Array], Indices], rounds: int, spread: float
     ) -> Array:
         """Draw about the best, stretched the way that they moved, until they agree."""
         elite = points[rank(points)[:_ELITE]]
@@ -107,9 +108,9 @@ class Search:
     def strongest(self, limit: float) -> tuple[Array, float]:
         """The most integral action within the limit or, failing that, the least Ms; and its Ms."""
 
-        def rank(points: Array) -> Any:
-            gains = self.gains(points)
-            strength = gains.ki if self.size > 1 else gains.kp
+        def rank(points: Array) -> Indices:
+            kp, ki, _ = self.candidates(points)
+            strength = ki if self.size > 1 else kp
             return np.lexsort((-strength, np.maximum(self.ms(points), limit)))
 
         best = self._evolve(self._scatter(1000 * self.size), rank, 10, 0.1)
@@ -122,9 +123,8 @@ class Search:
             raise UnfitError(f"no {KINDS[self.size - 1].upper()} tuning makes this loop stable")
         if ms > limit:
             raise TooStrictError(limit, ms)
-        loop = self.gains(best).feedback(self.s, self.process.period) * (
-            self.plant + self.predicted
-        )
+        controller = self.gains(best).feedback(self.s, self.process.period)
+        loop = controller * (self.plant + self.predicted)
         closed = np.abs(loop / (1 + loop))
         bandwidth = float(self.s.imag[np.flatnonzero(closed > 0.7 * closed[0])[-1]])
         if not self.process.period and not self.process.delay and bandwidth > self.fastest / 2:
@@ -136,16 +136,16 @@ class Search:
         near = np.geomspace(speed / 10, min(20 * speed, self.locus.end), 200)
         self._sample(np.union1d(near, self.locus.frequency))
         trials = Trials(self.process, self.gains(best), speed, objective.step)
-        leader = [best]
 
-        def rank(points: Array) -> Any:
+        def rank(points: Array) -> Indices:
+            nonlocal best
             if self.size > 1:  # beyond this, ti is as good as none
                 points[:, 1] = np.minimum(points[:, 1], math.log(1e4 / speed))
-            reset = math.exp(leader[0][1]) if self.size > 1 else 0.0
+            reset = math.exp(best[1]) if self.size > 1 else 0.0
             span = 30 / speed + 8 * reset + 5 * self.process.delay
-            scores = trials.scores(self.gains(points), span, objective.score)
+            scores = trials.scores(self.candidates(points), span, objective.score)
             order = np.lexsort((scores, np.maximum(self.ms(points), objective.ms)))
-            leader[0] = points[order[0]]
+            best = points[order[0]]
             return order
 
         points = best + 0.4 * self.random.standard_normal((_LANES, self.size))
@@ -157,7 +157,6 @@ class Search:
         for share in (0.0, *np.geomspace(1e-4, 0.1, 7)):
             for way in (-1, 1):
                 gains = self.gains(point + way * share * np.eye(self.size)[0])
-                gains = gains.retuned(float(gains.kp), float(gains.ki), float(gains.kd))
                 found = self.process.margins(gains)
                 if found.stable and found.ms <= limit:
                     return gains

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 from softpid.analysis.loops.gains import Gains, standard
 from softpid.analysis.loops.process import Process
@@ -11,6 +10,7 @@ from softpid.analysis.loops.reduction import Reduced, UnfitError
 from softpid.blocks.loop.pid_table import Tuning
 from softpid.tuning.optimal import Objective, Search, TooStrictError, UnboundedError
 from softpid.tuning.rules import RULES
+from softpid.tuning.tuned import Cycle, Tuned
 
 NAMES = (*RULES, "optimal")
 _FAIR_MS = 3.0  # a rule is recommended in place of another only below this
@@ -31,29 +31,28 @@ class Proposal:
     form: str = "ideal"
     model: Reduced | None = None
     detuned: float = 1.0
-    relay: dict[str, float] | None = None  # what a relay test measured
+    relay: Cycle | None = None
 
-    def keys(self, current: Tuning | None = None) -> dict[str, Any]:
+    def report(self, current: Tuning | None = None) -> Tuned:
         """The JSON fields. With a `current` tuning, they are in its form where they can be."""
         wanted = self.form if current is None else current.form.replace("parallel", "ideal")
         form = wanted if standard(self.gains, wanted) else "ideal"
         kc, ti, td = standard(self.gains, form) or (0.0, None, None)
         parallel = {key: float(getattr(self.gains, key)) for key in ("kp", "ki", "kd")}
         if not kc or (current and current.is_parallel):
-            table: dict[str, Any] = dict(parallel)
+            table: dict[str, float | str | None] = dict(parallel)
         else:
             gain = {"band": 100 / kc} if current and current.band else {"kc": kc}
             table = {**gain, "ti": ti, "td": td, "form": form if form == "series" else None}
         table["action"] = "direct" if self.gains.sign < 0 else None
-        return {
-            "rule": self.method.rule,
-            "kind": self.method.kind,
-            **{"kc": kc, "ti": ti, "td": td, "form": form, "action": self.gains.action},
-            **parallel,
-            "pid": {key: value for key, value in table.items() if value},
-            "model": self.model and {**asdict(self.model), "tf": self.model.text()},
-            **({"relay": self.relay} if self.relay else {}),
-        }
+        found = Tuned(rule=self.method.rule, kind=self.method.kind)
+        found |= {"kc": kc, "ti": ti, "td": td, "form": form, "action": self.gains.action}
+        found |= parallel
+        found["pid"] = {key: value for key, value in table.items() if value}
+        found["model"] = self.model and {**self.model._asdict(), "tf": self.model.zpk().text()}
+        if self.relay:
+            found["relay"] = self.relay
+        return found
 
 
 Propose = Callable[[Process, Method], Proposal]
@@ -89,7 +88,7 @@ def _alternative(process: Process, method: Method) -> str:
     kinds = dict.fromkeys([method.kind, "pi", "pid", "p"])
 
     def spelled(rule: str, kind: str) -> str:
-        return f"Use --rule {rule}" + f" --kind {kind}" * ({kind, method.kind} != {"pi"})
+        return f"Use --rule {rule}" + ("" if kind == method.kind == "pi" else f" --kind {kind}")
 
     # Where SIMC wants a derivative, that serves better than a PI from the ultimate cycle.
     preferred = [("simc", "pi"), ("simc", "pid")] if method.kind == "pi" else []
@@ -120,10 +119,3 @@ def _alternative(process: Process, method: Method) -> str:
             continue
     nothing = (math.inf, "No tuning was found that makes this loop stable")
     return min([*needs, nothing], key=lambda need: need[0])[1]
-
-
-def by_rule(
-    process: Process, rule: str = "simc", kind: str = "pi", tau_c: float | None = None
-) -> Gains:
-    """A rule's gains for a process. They are stable, or else this raises UnfitError."""
-    return propose(process, Method(rule, kind, tau_c)).gains

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 from softpid.analysis.loops.gains import Gains
@@ -24,17 +25,8 @@ class Setting:
     model: Reduced | None = None
 
     def gains(self, process: Process) -> Gains:
-        kp = self.kc * (1 + self.td / self.ti) if self.form == "series" else self.kc
         acting = replace(process.gains, sign=process.sign)
-        return acting.retuned(kp, self.ki or self.kc / self.ti, self.kc * self.td)
-
-
-def simc(process: Process, kind: str, tau_c: float | None) -> Setting:
-    return _synthesis(process, kind, tau_c, limit_ti=True)
-
-
-def imc(process: Process, kind: str, tau_c: float | None) -> Setting:
-    return _synthesis(process, kind, tau_c, limit_ti=False)
+        return acting.from_standard(self.kc, self.ti, self.td, self.form, self.ki)
 
 
 def _synthesis(process: Process, kind: str, tau_c: float | None, *, limit_ti: bool) -> Setting:
@@ -117,16 +109,12 @@ def from_cycle(rule: str, kind: str, gain: float, period: float) -> Setting:
     return Setting(gain / for_kc, period / for_ti if for_ti else math.inf, period / for_td)
 
 
-def _cycling(rule: str) -> Callable[[Process, str, float | None], Setting]:
-    def apply(process: Process, kind: str, _: float | None) -> Setting:
-        ultimate = process.ultimate
-        if ultimate is None:
-            raise UnfitError("P control alone is never stable here, so there is no ultimate gain")
-        if ultimate.period is None:
-            raise UnfitError("P control never makes this plant cycle, so it has no ultimate gain")
-        return from_cycle(rule, kind, ultimate.gain, ultimate.period)
-
-    return apply
+def _cycling(rule: str, process: Process, kind: str, _: float | None) -> Setting:
+    if process.ultimate is None:
+        raise UnfitError("P control alone is never stable here, so there is no ultimate gain")
+    if process.ultimate.period is None:
+        raise UnfitError("P control never makes this plant cycle, so it has no ultimate gain")
+    return from_cycle(rule, kind, process.ultimate.gain, process.ultimate.period)
 
 
 class Rule(NamedTuple):
@@ -135,10 +123,10 @@ class Rule(NamedTuple):
 
 
 RULES = {
-    "simc": Rule(simc),
-    "imc": Rule(imc),
+    "simc": Rule(partial(_synthesis, limit_ti=True)),
+    "imc": Rule(partial(_synthesis, limit_ti=False)),
     "amigo": Rule(amigo, ("pi", "pid")),
-    "tyreus-luyben": Rule(_cycling("tyreus-luyben"), ("pi", "pid")),
-    "ziegler-nichols": Rule(_cycling("ziegler-nichols")),
+    "tyreus-luyben": Rule(partial(_cycling, "tyreus-luyben"), ("pi", "pid")),
+    "ziegler-nichols": Rule(partial(_cycling, "ziegler-nichols")),
     "cohen-coon": Rule(cohen_coon),
 }

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from softpid.analysis import options, plots
 from softpid.analysis.loops.linear_config import Model
@@ -10,7 +9,7 @@ from softpid.analysis.loops.linear_steps import STEPS, steps
 from softpid.analysis.loops.part import NoModelError
 from softpid.analysis.loops.process import Process
 from softpid.analysis.loops.reduction import UnfitError
-from softpid.analysis.report import Report, stability
+from softpid.analysis.report import stability
 from softpid.blocks.loop.pid_table import Tuning
 from softpid.config.model import Config
 from softpid.errors import InputError
@@ -18,6 +17,7 @@ from softpid.tuning import autotune
 from softpid.tuning.optimal import SCORES, Objective
 from softpid.tuning.proposal import NAMES, Method, Proposal, Propose, advise, propose
 from softpid.tuning.rules import KINDS
+from softpid.tuning.tuned import Tuned
 from softpid.tuning.writing import write_tunings
 
 FRAGILE_MS = 2.0
@@ -37,7 +37,7 @@ def tune(
     ms: float | None = None,
     compare: bool = False,
     write: bool = False,
-) -> Report:
+) -> Tuned:
     """Tune the plant `tf`, or the loops of a config, which are then under `loops`.
 
     The keywords are the options of `softpid tune`, and the result is its JSON object.
@@ -67,11 +67,11 @@ def tune(
         )
     report = _tune_config(Model(config), loop, method, compare)
     if write:
-        write_tunings(config, {name: found["pid"] for name, found in report["loops"].items()})
+        write_tunings(config, {name: found.pid for name, found in report.loops.items()})
     return report
 
 
-def _tune_typed(process: Process, method: Method, compare: bool) -> Report:
+def _tune_typed(process: Process, method: Method, compare: bool) -> Tuned:
     rivals, unfit = _rivals(process, method) if compare else ({}, {})
     chosen = _choose(process, method, rivals, autotune.on_typed)
     report = _describe(process, chosen, None, rivals, unfit)
@@ -79,7 +79,7 @@ def _tune_typed(process: Process, method: Method, compare: bool) -> Report:
     return report.drawn_by(partial(plots.draw_tunings, {"": (process, shown)}, False))
 
 
-def _tune_config(model: Model, loop: str | None, method: Method, compare: bool) -> Report:
+def _tune_config(model: Model, loop: str | None, method: Method, compare: bool) -> Tuned:
     """Each secondary first, so that its primary is tuned for the loop as it will then be."""
     names = model.find(loop)
     chosen: dict[str, Proposal] = {}
@@ -93,7 +93,7 @@ def _tune_config(model: Model, loop: str | None, method: Method, compare: bool) 
             chosen[name] = _choose(process, method, compared[name][0], by_relay)
             model.retuned[name] = chosen[name].gains
         except (NoModelError, UnfitError) as error:
-            skipped[name] = f"loop.{name}: " * isinstance(error, UnfitError) + str(error)
+            skipped[name] = f"loop.{name}: {error}" if isinstance(error, UnfitError) else str(error)
     if not chosen:
         raise InputError(next(iter(skipped.values()), "there is no loop to tune; add one"))
     _allow_for_interaction(model, chosen)
@@ -102,11 +102,11 @@ def _tune_config(model: Model, loop: str | None, method: Method, compare: bool) 
     for name, proposal in chosen.items():
         process = model.process(name)
         loops[name] = _describe(process, proposal, model.config.loop[name].pid, *compared[name])
-        loops[name]["notes"] += model.notes(name)
+        loops[name].notes.extend(model.notes(name))
         shown = {rule: one.gains for rule, one in compared[name][0].items()}
         before = {"configured": model.configured(name)} if model.configured(name) else {}
         drawn[name] = process, before | (shown or {proposal.method.rule: proposal.gains})
-    report = Report(loops={n: loops[n] for n in model.config.loop if n in loops}, skipped=skipped)
+    report = Tuned(loops={n: loops[n] for n in model.config.loop if n in loops}, skipped=skipped)
     return report.drawn_by(partial(plots.draw_tunings, drawn, True))
 
 
@@ -164,27 +164,29 @@ def _describe(
     current: Tuning | None,
     rivals: dict[str, Proposal],
     unfit: dict[str, str],
-) -> Report:
-    def row(one: Proposal, scored: bool) -> dict[str, Any]:
-        keys = one.keys(current) | stability(process, one.gains)
-        if scored and keys["stable"]:
-            responses = steps(process, one.gains, keys["crossover"])
-            keys |= {name: response.scores() for name, response in responses.items()}
-        return keys
+) -> Tuned:
+    def row(one: Proposal, scored: bool) -> Tuned:
+        found = one.report(current)
+        found |= stability(process, one.gains)
+        if scored and found.stable:
+            responses = steps(process, one.gains, found.crossover)
+            found |= {name: response.scores() for name, response in responses.items()}
+        return found
 
-    report = Report(row(proposal, proposal.method.rule == "optimal"), notes=[])
+    report = row(proposal, proposal.method.rule == "optimal")
+    report["notes"] = []
     if proposal.detuned > 1:
-        report["notes"].append(
+        report.notes.append(
             f"The loops interact, so kc is divided and ti multiplied by {proposal.detuned:.3g}."
         )
-    if report["ms"] > FRAGILE_MS:
-        report["notes"].append(
-            f"Ms is {report['ms']:.3g}: above {FRAGILE_MS:g}, a loop rings and a small change in "
+    if report.ms > FRAGILE_MS:
+        report.notes.append(
+            f"Ms is {report.ms:.3g}: above {FRAGILE_MS:g}, a loop rings and a small change in "
             "the plant can upset it."
         )
     if rivals:
         rows = {rule: row(one, True) for rule, one in rivals.items()}
-        shaky = [rule for rule, keys in rows.items() if not keys["stable"]]
+        shaky = [rule for rule, keys in rows.items() if not keys.stable]
         report["compare"] = {rule: keys for rule, keys in rows.items() if rule not in shaky}
         report["unfit"] = unfit | dict.fromkeys(shaky, "unstable with the other loops closed")
     return report

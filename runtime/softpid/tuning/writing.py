@@ -15,10 +15,16 @@ from softpid.errors import InputError
 TUNED = (*STANDARD, *PARALLEL, "form", "action")
 
 
-def spelled(table: Mapping[str, Any], timed: bool = True) -> dict[str, Any]:
+def retuning(loop: str, table: Mapping[str, object]) -> dict[str, object]:
+    """The values that put a `pid` table's tuning in place of a loop's gains and schedule."""
+    values = {f"loop.{loop}.pid.{key}": table.get(key) for key in TUNED}
+    return values | {f"loop.{loop}.schedule": None}
+
+
+def spelled(table: Mapping[str, object], timed: bool = True) -> dict[str, float | str]:
     """A `pid` table as it is written: four figures, and times with their unit."""
 
-    def value(key: str, given: Any) -> Any:
+    def value(key: str, given: object) -> float | str:
         if isinstance(given, str):
             return given
         number = float(f"{given:.4g}")
@@ -29,14 +35,14 @@ def spelled(table: Mapping[str, Any], timed: bool = True) -> dict[str, Any]:
     return {key: value(key, given) for key, given in table.items()}
 
 
-def write_tunings(config: Config, tables: Mapping[str, Mapping[str, Any]]) -> None:
+def write_tunings(config: Config, tables: Mapping[str, Mapping[str, object]]) -> None:
     import tomlkit
 
     path = config.folder / Path(config.source).name
     if not config.source:
         raise InputError("--write: this config did not come from a file; use softpid.load")
     text = read_text(path)
-    document: Any = tomlkit.parse(text)
+    document = tomlkit.parse(text)
     for name, table in tables.items():
         if config.loop[name].schedule:
             raise InputError(
@@ -62,14 +68,14 @@ def write_tunings(config: Config, tables: Mapping[str, Mapping[str, Any]]) -> No
         draft.write_bytes(content)
 
 
-def _without(config: Config, keys: Iterable[str]) -> dict[str, Any]:
+def _without(config: Config, keys: Iterable[str]) -> dict[str, object]:
     document = config.to_dict()
     for key in keys:
         assign(config, document, key.split("."), None)
     return document
 
 
-def _store(loop: Any, table: Mapping[str, Any]) -> None:
+def _store(loop: Any, table: Mapping[str, float | str]) -> None:
     import tomlkit
 
     key = match("pid", loop)
@@ -93,7 +99,7 @@ def _store(loop: Any, table: Mapping[str, Any]) -> None:
         del loop[key][name]
 
 
-def _add(table: Any, key: str, value: Any) -> None:
+def _add(table: Any, key: str, value: object) -> None:
     """Set a key. A new one goes above the table's last comments, which belong to what follows."""
     import tomlkit
 

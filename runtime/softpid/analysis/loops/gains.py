@@ -2,21 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from softpid.analysis.lti.zpk import Complex
 from softpid.blocks.loop.pid_table import Tuning
+from softpid.graph.arrays import Array
+
+Candidates = tuple[Array, Array, Array]  # kp, ki and kd, with a value for each of many tunings
 
 
 @dataclass(frozen=True)
 class Gains:
-    """A controller in parallel form. The gains may be arrays, one value for each candidate."""
+    """A controller in parallel form."""
 
-    kp: Any = 0.0
-    ki: Any = 0.0
-    kd: Any = 0.0
+    kp: float = 0.0
+    ki: float = 0.0
+    kd: float = 0.0
     sign: float = 1.0  # 1 for reverse action
     derivative_filter: float = math.inf
     pv_filter: float = 0.0
@@ -35,18 +37,23 @@ class Gains:
         )
 
     def __bool__(self) -> bool:
-        return bool(np.any(self.kp) or np.any(self.ki))
+        return bool(self.kp or self.ki)
 
-    def retuned(self, kp: Any, ki: Any = 0.0, kd: Any = 0.0) -> "Gains":
+    def retuned(self, kp: float, ki: float = 0.0, kd: float = 0.0) -> "Gains":
         return replace(self, kp=kp, ki=ki, kd=kd)
+
+    def from_standard(self, kc: float, ti: float, td: float, form: str, ki: float) -> "Gains":
+        """Retuned in the ideal or series form. Integral action alone has kc 0 and a `ki`."""
+        kp = kc * (1 + td / ti) if form == "series" else kc
+        return self.retuned(kp, ki or kc / ti, kc * td)
 
     @property
     def action(self) -> str:
         return "reverse" if self.sign > 0 else "direct"
 
     @property
-    def filter_time(self) -> Any:
-        return self.kd / np.where(self.kp > 0, self.kp, np.inf) / self.derivative_filter
+    def filter_time(self) -> float:
+        return self.kd / self.kp / self.derivative_filter if self.kp > 0 else 0.0
 
     @property
     def corners(self) -> list[complex]:
@@ -54,9 +61,9 @@ class Gains:
         zeros = np.roots([self.kd, self.kp, self.ki])
         return [*map(complex, zeros), *(complex(-1 / lag) for lag in lags if lag)]
 
-    def feedback(self, s: Complex, period: float | None) -> Complex:
-        """From the PV to the output, with the minus sign left out."""
-        value = self._weighted(s, period, 1.0, 1.0)
+    def feedback(self, s: Complex, period: float | None, many: Candidates | None = None) -> Complex:
+        """From the PV to the output, with the minus sign left out. For `many`, a row for each."""
+        value = self._weighted(s, period, 1.0, 1.0, many)
         if not self.pv_filter:
             return value
         if period is None:
@@ -67,12 +74,16 @@ class Gains:
     def from_setpoint(self, s: Complex, period: float | None) -> Complex:
         return self._weighted(s, period, self.b, self.c)
 
-    def _weighted(self, s: Complex, period: float | None, b: float, c: float) -> Complex:
+    def _weighted(
+        self, s: Complex, period: float | None, b: float, c: float, many: Candidates | None = None
+    ) -> Complex:
+        kp, ki, kd = (gain[:, None] for gain in many) if many else (self.kp, self.ki, self.kd)
         if period is not None:  # both I and D are backward differences
             s = np.asarray(-np.expm1(-s * period) / period, complex)
-        value = b * self.kp + self.ki * (1 / s)
-        if c and np.any(self.kd):
-            value = value + c * self.kd * s / (1 + self.filter_time * s)
+        value = b * kp + ki * (1 / s)
+        if c and np.any(kd):
+            lag = kd / kp / self.derivative_filter if many else self.filter_time
+            value = value + c * kd * s / (1 + lag * s)
         return np.asarray(self.sign * value)
 
 

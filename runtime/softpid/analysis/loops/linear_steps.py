@@ -6,17 +6,20 @@ and needs nothing compiled.
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.process import Process
+from softpid.analysis.lti.zpk import Complex
 from softpid.graph.arrays import Array
 
 STEPS = ("setpoint", "load")
 _SAMPLES = 2**14
 _FADE = math.log(1e9)  # of what wraps round from beyond the window
+
+StepScores = dict[Literal["iae", "ise", "itae", "peak", "travel"], float]
 
 
 @dataclass(frozen=True)
@@ -34,15 +37,13 @@ class Step:
         away = np.abs(self.error - self.error[-1])
         return float(self.time[np.flatnonzero(away >= 0.02 * away.max())[-1]])
 
-    def scores(self) -> dict[str, float]:
+    def scores(self) -> StepScores:
         size, tick = np.abs(self.error), float(self.time[1])
         lasting = size[-1] > 2e-3 * size.max()
-        sums = {"iae": size.sum(), "ise": size @ size, "itae": self.time @ size}
-        return {
-            **{name: math.inf if lasting else float(value * tick) for name, value in sums.items()},
-            "peak": float(np.abs(self.pv).max()),
-            "travel": float(np.abs(np.diff(self.out, prepend=0.0)).sum()),
-        }
+        sums = size.sum(), size @ size, self.time @ size
+        iae, ise, itae = (math.inf if lasting else float(value * tick) for value in sums)
+        peak, travel = np.abs(self.pv).max(), np.abs(np.diff(self.out, prepend=0.0)).sum()
+        return {"iae": iae, "ise": ise, "itae": itae, "peak": float(peak), "travel": float(travel)}
 
 
 def steps(process: Process, gains: Gains, crossover: float | None) -> dict[str, Step]:
@@ -68,7 +69,7 @@ def _respond(process: Process, gains: Gains, span: float) -> dict[str, Step]:
     step = -1 / np.expm1(-s * tick) / (1 + feedback * (plant + process.predicted(s)))
     time = np.arange(size // 2) * tick
 
-    def series(transform: Any) -> Array:
+    def series(transform: Complex) -> Array:
         return np.asarray(np.fft.irfft(transform)[: len(time)] * np.exp(s[0].real * time))
 
     found = {}

@@ -1,7 +1,6 @@
 """Differentiate a config's graph of terms at rest, with each dead time left exact."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,19 +8,21 @@ from softpid.analysis.lti.statespace import StateSpace
 from softpid.analysis.lti.zpk import Zpk
 from softpid.engine.building.evaluate import Evaluator, at_rest
 from softpid.errors import InputError
+from softpid.graph.arrays import Array
 from softpid.graph.terms import Cell, State, Term
 from softpid.graph.walk import order, reach
 
-_SLOPES: dict[str, Any] = {
-    "add": lambda a, b: (1, 1),
-    "sub": lambda a, b: (1, -1),
-    "mul": lambda a, b: (b, a),
-    "div": lambda a, b: (1 / b, -a / b**2),
-    "fma": lambda a, b, c: (b, a, 1),
-    "abs": lambda a: (np.sign(a),),
-    "sqrt": lambda a: (0.5 / np.sqrt(a),),
-    "select": lambda condition, a, b: (0, condition != 0, condition == 0),
-    **dict.fromkeys(("floor", "less", "at_most", "equal"), lambda *args: (0,) * len(args)),
+# An operation's slope by each of its arguments, of which it has up to three.
+_SLOPES: dict[str, Callable[[float, float, float], tuple[float, ...]]] = {
+    "add": lambda *_: (1, 1),
+    "sub": lambda *_: (1, -1),
+    "mul": lambda a, b, _: (b, a),
+    "div": lambda a, b, _: (1 / b, -a / b**2),
+    "fma": lambda a, b, _: (b, a, 1),
+    "abs": lambda a, *_: (np.sign(a),),
+    "sqrt": lambda a, *_: (0.5 / np.sqrt(a),),
+    "select": lambda condition, *_: (0, condition != 0, condition == 0),
+    **dict.fromkeys(("floor", "less", "at_most", "equal"), lambda *_: ()),
 }
 
 
@@ -68,7 +69,7 @@ def linearize(
     variables = [*states, *links, *inputs]
     rows = [*(causes[node] for node in (*states, *links)), *outputs]
     own = dict(zip(variables, np.eye(len(variables)), strict=True))
-    slopes: dict[Term, Any] = {}
+    slopes: dict[Term, Array] = {}
     with np.errstate(all="ignore"):
         for node in order(rows, same_instant):
             args = same_instant(node)
@@ -89,21 +90,21 @@ def linearize(
     return StateSpace(matrix, len(states), [link(node) for node in links])
 
 
-def _chain(node: Term, args: Sequence[Term], rest: Evaluator, slopes: Mapping[Term, Any]) -> Any:
+def _chain(node: Term, args: Sequence[Term], rest: Evaluator, slopes: dict[Term, Array]) -> Array:
     """The chain rule at one node: exact for arithmetic, by differences through a kernel."""
     if node.op == "field":
-        return slopes[args[0]][node.data]
+        return np.asarray(slopes[args[0]][node.data])
     if node.op == "call":
         moving = [arg for arg in dict.fromkeys(args) if slopes[arg].any()]
-        return sum(np.outer(_difference(node, arg, rest), slopes[arg]) for arg in moving)
+        return np.asarray(sum(np.outer(_difference(node, a, rest), slopes[a]) for a in moving))
     if node.op not in _SLOPES:
         return slopes[args[0]]
-    factors = _SLOPES[node.op](*map(rest, args))
-    pairs = zip(factors, args, strict=True)
-    return sum(factor * slopes[arg] for factor, arg in pairs if factor and slopes[arg].any())
+    a, b, c, *_ = *map(rest, args), 0.0, 0.0
+    pairs = zip(_SLOPES[node.op](a, b, c), args, strict=False)
+    return np.asarray(sum(by * slopes[arg] for by, arg in pairs if by and slopes[arg].any()))
 
 
-def _difference(call: Term, moved: Term, rest: Evaluator) -> Any:
+def _difference(call: Term, moved: Term, rest: Evaluator) -> Array:
     point = {arg: rest(arg) for arg in call.args}
     value = point[moved]
     step = 1e-5 * abs(value) if abs(value) > 1e-9 else 1e-7

@@ -7,7 +7,7 @@ from softpid.analysis.loops.linearize import linearize
 from softpid.analysis.lti.statespace import StateSpace
 from softpid.analysis.lti.zpk import Zpk, ZpkSum
 from softpid.blocks.keys import SignalName
-from softpid.config.model import Config
+from softpid.config.model import SECTIONS, Config
 from softpid.engine.building.evaluate import Evaluator
 from softpid.engine.building.network import Network
 from softpid.engine.building.rest import find_rest
@@ -48,6 +48,16 @@ class Part:
                     wires.append(f"{name}.out")
         config = self.config.with_values({f"block.{k}.inputs": v for k, v in changes.items()})
         return Part(config, self.system, selected=True)
+
+    def cut_from(self, config: Config) -> Config:
+        """The config with these blocks and their events alone."""
+        kept = self.system.blocks
+        document = {k: v for k, v in config.to_dict().items() if k not in ("output", "mqtt")}
+        for section in document.keys() & SECTIONS:
+            document[section] = {k: v for k, v in document[section].items() if k in kept}
+        events = sorted({change.event for change in config.changes if change.block in kept})
+        document["event"] = [document["event"][index] for index in events]
+        return Config.from_dict(document, folder=config.folder, source=config.source)
 
     @cached_property
     def _network(self) -> Network:
@@ -138,8 +148,8 @@ class Part:
         """From each input of a plant to each of its outputs, in its own units."""
         block = self.config.plant[plant]
         inputs, outputs = list(block.inputs), [p for p in block.ports if p not in block.inputs]
-        terms = (self._terms([f"{plant}.{port}" for port in ports]) for ports in (outputs, inputs))
-        linear = linearize(self._rest, *terms, self.config.tick)  # type: ignore[call-arg,arg-type]
+        y, u = (self._terms([f"{plant}.{port}" for port in ports]) for ports in (outputs, inputs))
+        linear = linearize(self._rest, y, u, self.config.tick)
         for row, output in enumerate(outputs):
             for column, source in enumerate(inputs):
                 if transfer := linear.transfer(row, column):

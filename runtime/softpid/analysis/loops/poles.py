@@ -1,17 +1,15 @@
 """The closed loop's poles, which exist as a finite set only without dead time."""
 
-from typing import Any
-
 import numpy as np
 
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.process import Process
-from softpid.analysis.lti.routh import characteristic
+from softpid.analysis.lti.routh import roots_of, routh
 from softpid.analysis.lti.zpk import Roots
 from softpid.graph.arrays import Array
 
 
-def closed_loop(process: Process, gains: Gains) -> dict[str, Any]:
+def closed_loop(process: Process, gains: Gains) -> dict[str, object]:
     """The characteristic polynomial of the continuous loop, its roots and its Routh array."""
     path = process.pv[0].single
     if path is None or process.delay or process.others:
@@ -25,9 +23,10 @@ def closed_loop(process: Process, gains: Gains) -> dict[str, Any]:
     coefficients = np.trim_zeros(np.polyadd(top, np.polymul(bottom, _expanded(path.poles))), "f")
     if len(coefficients) < 2:
         return {}
-    found = characteristic(coefficients / coefficients[0])
-    del found["stable"]  # the sampled loop has the last word
-    return found | {"damping": min(pole["damping"] for pole in found["poles"])}
+    monic = coefficients / coefficients[0]
+    poles = roots_of(monic)
+    damping = min(pole["damping"] for pole in poles)
+    return {"polynomial": monic.tolist(), "poles": poles, "routh": routh(monic), "damping": damping}
 
 
 def _expanded(roots: Roots) -> Array:

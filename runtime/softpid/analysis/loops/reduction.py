@@ -1,7 +1,7 @@
 """Reduce a plant to one or two lags and a dead time, by Skogestad's half rule."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,10 @@ class UnfitError(InputError):
     """A rule does not suit a plant. The message says why, and names one that does."""
 
 
-@dataclass(frozen=True)
-class Reduced:
-    """gain · exp(-delay·s) / ((tau·s + 1)(tau2·s + 1)), with a factor s for each infinite lag.
+class Reduced(NamedTuple):
+    """The numbers that a tuning rule reads: gain · exp(-delay·s) / ((tau·s + 1)(tau2·s + 1)).
 
-    With `damping`, the denominator is tau²·s² + 2·damping·tau·s + 1.
+    An infinite lag is a factor s. With `damping`, the denominator is tau²·s² + 2·damping·tau·s + 1.
     """
 
     gain: float
@@ -34,11 +33,11 @@ class Reduced:
     def integrators(self) -> int:
         return math.isinf(self.tau) + math.isinf(self.tau2)
 
-    def text(self) -> str:
+    def zpk(self) -> Zpk:
         poles = [complex(-1 / lag) for lag in (self.tau, self.tau2) if lag]
         if self.damping is not None:
             poles = [*map(complex, np.roots([self.tau**2, 2 * self.damping * self.tau, 1]))]
-        return Zpk(self.gain, (), tuple(poles), self.delay).text()
+        return Zpk(self.gain, (), tuple(poles), self.delay)
 
 
 def reduce(process: Process, order: int = 1) -> Reduced:
@@ -46,8 +45,7 @@ def reduce(process: Process, order: int = 1) -> Reduced:
     plant = process.outline or process.pv[0]
     if process.unstable_poles > 0:
         raise UnfitError("the plant is unstable on its own, which no lag can stand for")
-    lag = process.gains.pv_filter
-    filtered = Zpk(1.0, (), (complex(-1 / lag),) if lag else ())
+    filtered = Reduced(1.0, process.gains.pv_filter, 0.0, 0.0).zpk()
     if plant.single is None or (process.others and not process.outline):
         return _fitted(process)
     return half_rule(plant.single * filtered, order, (process.period or 0.0) / 2)
@@ -144,7 +142,7 @@ def closed_secondary(process: Process) -> Zpk | None:
         return None
     lag = max(1 / speed - plant.delay, 0.0)
     steady = 1.0 if gains.ki or plant.integrators else size * gains.kp / (1 + size * gains.kp)
-    closed = Zpk(steady, (), (complex(-1 / lag),) if lag else (), plant.delay)
+    closed = Reduced(steady, lag, 0.0, plant.delay).zpk()
     if gains.ki and gains.kp and gains.b != 1:
         zeros = (complex(-gains.ki / (gains.b * gains.kp)),) if gains.b else ()
         return closed * Zpk(1.0, zeros, (complex(-gains.ki / gains.kp),))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softpid.analysis.lti.zpk import Complex, Response
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices
 
 _PER_DECADE = 30
 _TURNS = 30  # of a dead time's spiral that are followed; past them only its radius matters
@@ -120,11 +120,11 @@ class Locus:
             value = np.insert(value, coarse + 1, self(middle))
         return frequency, value
 
-    def roots(self, measure: Callable[[Complex], Array], steps: Array) -> Array:
+    def roots(self, measure: Callable[[Complex], Array], steps: Indices) -> Array:
         """Where `measure` of the curve is zero, within the given steps of the grid."""
-        a, b = self.frequency[steps], self.frequency[steps + 1]  # type: ignore[index]
+        a, b = self.frequency[steps], self.frequency[steps + 1]
         with np.errstate(all="ignore"):
-            at_a, at_b = measure(self.value[steps]), measure(self.value[steps + 1])  # type: ignore[index]
+            at_a, at_b = measure(self.value[steps]), measure(self.value[steps + 1])
             for _ in range(40):  # the Illinois method, on all brackets at once
                 if not (np.abs(at_b) > 1e-11).any():
                     break
@@ -145,7 +145,7 @@ class Locus:
         above, left = value.imag > 0, (value[1:] + value[:-1]).real < 0
         steps = np.flatnonzero((above[1:] != above[:-1]) & left)
         steps = steps[(steps >= first) & (steps < last)]
-        frequency = self.roots(lambda point: np.angle(-point), steps)  # type: ignore[arg-type]
+        frequency = self.roots(lambda point: np.angle(-point), steps)
         found = [
             (float(w), abs(point), 2.0 if above[step + 1] else -2.0)
             for w, point, step in zip(frequency, self(frequency), steps, strict=True)

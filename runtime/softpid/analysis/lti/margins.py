@@ -10,6 +10,7 @@ import numpy as np
 from softpid.analysis.lti.locus import Crossing, Locus
 
 MARGINAL = 1e6  # a sensitivity peak this high is a pole on the axis
+_NOWHERE = Crossing(math.inf, math.nan, 0)
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class StableRange(NamedTuple):
 
 def stable_ranges(locus: Locus, unstable_poles: float) -> list[StableRange]:
     """The ranges of gain in which the curve circles -1 once for each unstable open-loop pole."""
-    edges = [Crossing(0.0, math.nan, 0), *locus.crossings, Crossing(math.inf, math.nan, 0)]
+    edges = [Crossing(0.0, math.nan, 0), *locus.crossings, _NOWHERE]
     ranges: list[StableRange] = []
     count = unstable_poles
     for low, high in pairwise(edges):
@@ -56,7 +57,7 @@ def margins(locus: Locus, unstable_poles: float) -> Margins:
 
     outside = np.abs(locus.value) > 1
     steps = np.flatnonzero(outside[1:] != outside[:-1])
-    crossovers = locus.roots(lambda value: np.log(np.abs(value)), steps)  # type: ignore[arg-type]
+    crossovers = locus.roots(lambda value: np.log(np.abs(value)), steps)
     crossovers = crossovers[crossovers > 1e-3 * locus.low]  # not a steady gain of exactly 1
     phases = np.angle(-locus(crossovers))
     worst = int(np.abs(phases).argmin()) if len(phases) else None
@@ -91,5 +92,4 @@ def _limit_passed(locus: Locus, ranges: list[StableRange]) -> Crossing:
     if below := [r.high for r in ranges if r.high.gain <= 1]:
         return below[-1]
     finite = [crossing for crossing in locus.crossings if 0 < crossing.gain < math.inf]
-    nowhere = Crossing(math.inf, math.nan, 0)
-    return min(finite, key=lambda crossing: abs(math.log(crossing.gain)), default=nowhere)
+    return min(finite, key=lambda crossing: abs(math.log(crossing.gain)), default=_NOWHERE)

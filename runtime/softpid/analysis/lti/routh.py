@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
-from typing import Any
+from typing import Literal, TypedDict
 
 import numpy as np
 
@@ -15,8 +15,18 @@ from softpid_plants.notation import parse
 
 _EPSILON = Fraction(1, 10**40)
 
+Pole = dict[Literal["real", "imag", "damping", "frequency"], float]
 
-def routh(coefficients: Sequence[float] | Array) -> dict[str, Any]:
+
+class RouthArray(TypedDict):
+    rows: list[list[float]]
+    first_column: list[float]
+    remarks: list[str]
+    unstable_roots: int
+    axis_roots: int
+
+
+def routh(coefficients: Sequence[float] | Array) -> RouthArray:
     """The array of a polynomial given from its highest power down, and what it shows."""
     exact = [Fraction(f"{c:.13g}") for c in coefficients]  # as typed, so that zeros are exact
     degree, width = len(exact) - 1, (len(exact) + 1) // 2
@@ -74,7 +84,7 @@ def stable_gains(fixed: Array, scaled: Array) -> list[tuple[float, float]]:
     return ranges
 
 
-def roots_of(coefficients: Array) -> list[dict[str, float]]:
+def roots_of(coefficients: Array) -> list[Pole]:
     """Each root with its damping ratio and natural frequency, the least stable first."""
     roots = sorted(map(complex, np.roots(coefficients)), key=lambda r: (-r.real, -r.imag))
     tidy = [complex(r.real * (abs(r.real) > 1e-12 * abs(r)) + 0.0, r.imag) for r in roots]
@@ -89,7 +99,7 @@ def roots_of(coefficients: Array) -> list[dict[str, float]]:
     ]
 
 
-def polynomial(text: str, gain: float | None = None) -> dict[str, Any]:
+def polynomial(text: str, gain: float | None = None) -> dict[str, object]:
     """A polynomial in s. With a gain K in it, the stable range; and its array for `gain`."""
     names = set(re.findall(r"(?<![A-Za-z_])[Kk][cp]?\b", text))
 
@@ -97,14 +107,13 @@ def polynomial(text: str, gain: float | None = None) -> dict[str, Any]:
         try:
             branch, *others = parse(text, dict.fromkeys(names, value), proper=False)
         except ValueError as error:
-            raise InputError(
-                f"--poly: {error}".replace("transfer function", "polynomial")
-            ) from None
+            problem = str(error).replace("transfer function", "polynomial")
+            raise InputError(f"--poly: {problem}") from None
         if others or branch.poles or branch.delay:
             raise InputError("--poly: must be a polynomial in s; give a transfer function as --tf")
         return np.array(branch.numerator[::-1], float)
 
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     if names:
         values = [at(value) for value in (1.0, 2.0, 4.0)]
         size = max(map(len, values))
@@ -121,14 +130,6 @@ def polynomial(text: str, gain: float | None = None) -> dict[str, Any]:
     coefficients = at(gain or 0.0)
     if len(coefficients) < 2:
         raise InputError("--poly: has no s in it; write it like s^3+2s^2+4s+3")
-    return found | characteristic(coefficients)
-
-
-def characteristic(coefficients: Array) -> dict[str, Any]:
-    array = routh(coefficients)
-    return {
-        "stable": not array["unstable_roots"] and not array["axis_roots"],
-        "polynomial": coefficients.tolist(),
-        "poles": roots_of(coefficients),
-        "routh": array,
-    }
+    array, poles = routh(coefficients), roots_of(coefficients)
+    found["stable"] = not array["unstable_roots"] and not array["axis_roots"]
+    return found | {"polynomial": coefficients.tolist(), "poles": poles, "routh": array}

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from softpid.analysis.lti.locus import Locus
 from softpid.analysis.lti.zpk import Complex, Roots, Zpk, ZpkSum
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Mask
 
 MAX_PATHS = 64
 
@@ -29,14 +28,13 @@ class StateSpace:
 
     def transfer(self, output: int, source: int) -> ZpkSum:
         row, column = self.inner + output, self.inner + source
-        between = self._between([row], [column], self.inner)
+        between = self._joining([output], [source])
         links = [i for i in between if i >= self.states]
         paths = tuple(islice(self._paths(row, column, links), MAX_PATHS + 1))
         if len(paths) > MAX_PATHS:
             raise InputError(f"a loop has more than {MAX_PATHS} paths through its plant to analyse")
         if not self._recycles(between):
             return ZpkSum(paths)
-
         return ZpkSum(paths, lambda s: self._eliminate(between, s, row, column))
 
     def poles(self, outputs: Sequence[int], sources: Sequence[int]) -> Roots:
@@ -67,21 +65,22 @@ class StateSpace:
         return self.matrix[np.ix_(part, part)]
 
     def _pencil(self, part: Sequence[int], s: Complex) -> Complex:
-        pencil: Any = np.zeros((*s.shape, len(part), len(part)), complex) - self._block(part)
+        pencil = np.zeros((*s.shape, len(part), len(part)), complex)
+        pencil -= self._block(part)
         for place, i in enumerate(part):
             if i < self.states:
                 pencil[..., place, place] += s
             else:
                 pencil[..., place, :] *= self.links[i - self.states](s)[..., None]
                 pencil[..., place, place] += 1
-        return np.asarray(pencil)
+        return pencil
 
     def _eliminate(self, part: Sequence[int], s: Complex, row: int, column: int) -> Complex:
         """Reduce the signal-flow graph a node at a time. It is sparse, so this beats a solve."""
-        into: dict[int, dict[int, Any]] = {}
+        into: dict[int, dict[int, Complex | float]] = {}
         for i in (*part, -1):
             line = self.matrix[row if i < 0 else i]
-            factor: Any = 1.0
+            factor: Complex | float = 1.0
             if i >= 0:
                 factor = 1 / (s - line[i]) if i < self.states else self.links[i - self.states](s)
             felt = (j for j in (*part, column) if line[j] and not j == i < self.states)
@@ -135,13 +134,13 @@ class StateSpace:
         return Zpk(float(gain.real), zeros, held=False) * Zpk(1.0, (), poles, held=False)
 
 
-def _spread(wired: Any, reached: Any) -> Any:
+def _spread(wired: Mask, reached: Mask) -> Mask:
     while ((more := reached | wired[:, reached].any(1)) != reached).any():
         reached = more
     return reached
 
 
-def _product(first: Array, *others: Array) -> Any:
+def _product(first: Array, *others: Array) -> Array:
     """A matrix product in which terms that cancel leave an exact zero."""
     value, size = first, np.abs(first)
     for other in others:

@@ -1,11 +1,10 @@
-"""Transfer functions with exact dead time: their response, continuous or sampled, and text."""
+"""Transfer functions as zeros, poles, a gain and a dead time: their response, and their text."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from operator import mul
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -88,7 +87,7 @@ class Zpk:
 
 
 @lru_cache(256)
-def _discretised(zeros: Roots, poles: Roots, tick: float, fraction: float) -> tuple[Any, ...]:
+def _discretised(zeros: Roots, poles: Roots, tick: float, fraction: float) -> tuple[Complex, ...]:
     """Φ, the Γ of the new input and of the old one, C and D, for a chain of first-order sections.
 
     The chain's matrix is triangular, so a response needs no matrix inverse.
@@ -107,8 +106,8 @@ def _discretised(zeros: Roots, poles: Roots, tick: float, fraction: float) -> tu
             zero = waiting.pop()
             signal = state - matrix[i] / zero if zero else matrix[i].copy()
         signal = signal if pole else signal * tick
-    whole = expm(matrix * tick)
-    new = expm(matrix * tick * (1 - fraction))[:n, n] if fraction else whole[:n, n]
+    whole = expm(matrix * tick).astype(np.complex128)
+    new = (expm(matrix * tick * (1 - fraction)).astype(np.complex128) if fraction else whole)[:n, n]
     return whole[:n, :n], new, whole[:n, n] - new, signal[:n], signal[n]
 
 
@@ -122,12 +121,12 @@ def _factors(roots: Iterable[complex], digits: int) -> list[str]:
         elif root.imag > 0:
             middle = -2 * root.real / abs(root) ** 2
             damping = f"{'-' if middle < 0 else '+'}{_times(abs(middle), digits)}s"
-            shown = abs(root.real) > 1e-9 * abs(root)
-            text = f"({_times(abs(root) ** -2, digits)}s^2{damping * shown}+1)"
+            shown = damping if abs(root.real) > 1e-9 * abs(root) else ""
+            text = f"({_times(abs(root) ** -2, digits)}s^2{shown}+1)"
         else:
             continue
         counts[text] = counts.get(text, 0) + 1
-    return [text + f"^{count}" * (count > 1) for text, count in counts.items()]
+    return [f"{text}^{count}" if count > 1 else text for text, count in counts.items()]
 
 
 def _times(coefficient: float, digits: int) -> str:
@@ -202,7 +201,7 @@ class ZpkSum:
 
     def text(self, digits: int = 5) -> str:
         text = " + ".join(path.text(digits) for path in self.paths).replace("+ -", "- ") or "0"
-        return text + " + later passes of a recycle" * bool(self.whole)
+        return f"{text} + later passes of a recycle" if self.whole else text
 
 
 def read(
@@ -211,15 +210,17 @@ def read(
     """A transfer function from its text, in which time is counted in `unit` seconds."""
 
     def roots(factors: Iterable[Polynomial]) -> Roots:
-        return tuple(complex(r) / unit for factor in factors for r in np.roots(factor[::-1]))
+        return tuple(complex(r) / unit for f in factors for r in np.roots(np.array(f[::-1])))
 
     try:
-        branches = [branch for branch in parse(text, constants) if branch.gain]
+        found = [branch for branch in parse(text, constants) if branch.gain]
     except ValueError as error:
         raise InputError(f"{option}: {error}") from None
-    if not branches:
+    if not found:
         raise InputError(f"{option}: the transfer function is zero; give it a gain")
-    paths = [Zpk(b.gain, roots(b.zeros), roots(b.poles), b.delay * unit) for b in branches]
+    paths = [
+        Zpk(float(b.gain), roots(b.zeros), roots(b.poles), float(b.delay) * unit) for b in found
+    ]
     plant = ZpkSum(tuple(path * Zpk(unit**-path.integrators) for path in paths))
     sizes = [*map(abs, plant.corners), *(abs(path.gain) for path in plant.paths)]
     if not all(1e-15 <= size <= 1e15 for size in sizes):

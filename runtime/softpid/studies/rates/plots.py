@@ -3,13 +3,15 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 
 from softpid import plotting
+from softpid.graph.arrays import Array
 from softpid.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
-from softpid.studies.rates.sampling import show_tick
+from softpid.studies.rates.loop_study import LoopStudy, variant, verdict
 from softpid.studies.sweep.plots import plain_numbers
 
 MOST_LOOPS = 6
@@ -23,74 +25,56 @@ _PANELS = {
 }
 
 
-def plot_rates(study: Mapping[str, Any], path: str | Path) -> None:
-    loops = list(study["loops"].items())[:MOST_LOOPS]
+def plot_rates(study: Mapping[str, LoopStudy], cost: float, rule: str, path: str | Path) -> None:
+    loops = list(study.items())[:MOST_LOOPS]
     with plotting.figure(path, 10, 0.5 + 4.8 * len(loops)) as figure:
-        legend: dict[str, Any] = {}
+        legend: dict[str, Artist] = {}
         sheets = figure.subfigures(len(loops), squeeze=False)[:, 0]
         for sheet, (name, loop) in zip(sheets, loops, strict=True):
-            title = plotting.label(f"{name}: {verdict(loop, study['cost'])}")
+            title = plotting.label(f"{name}: {verdict(loop, cost)}")
             sheet.suptitle(title, x=0.01, ha="left", fontweight="bold")
             second = "phase_margin" if loop["continuous"]["overshoot"] is None else "overshoot"
             mosaic = [["iae", "iae", "ms", "ms"], ["iae", "iae", second, "travel"]]
             for key, axes in sheet.subplot_mosaic(mosaic).items():
-                _panel(axes, key, loop, study)
+                _panel(axes, key, loop, cost, rule)
                 handles, labels = axes.get_legend_handles_labels()
                 legend |= dict(zip(labels, handles, strict=True))
-        figure.legend([*legend.values()], [*legend], loc="outside lower center", ncols=4)
+        figure.legend(handles=[*legend.values()], loc="outside lower center", ncols=4)
 
 
-def verdict(loop: Mapping[str, Any], cost: float) -> str:
-    limit, chosen = loop["max_stable_tick"], loop["recommended_tick"]
-    if not limit:
-        return "unstable at any tick"
-    stable = f"up to {show_tick(limit)}" if limit < math.inf else "at any tick"
-    advice = (
-        f"sample every {show_tick(chosen)} or faster" if chosen else "no tick here is fast enough"
-    )
-    return f"{advice} for under {100 * cost:g}% more IAE; stable {stable}"
-
-
-def _panel(axes: Any, key: str, loop: Mapping[str, Any], study: Mapping[str, Any]) -> None:
+def _panel(axes: Axes, key: str, loop: LoopStudy, cost: float, rule: str) -> None:
     title, factor, reach = _PANELS[key]
     rows = loop["rows"]
     ticks = [row["tick"] for row in rows]
 
-    def series(variant: str | None) -> Any:
-        cells = [row.get(variant) if variant else row for row in rows]
-        shown = [
-            cell.get(key) if cell and cell.get("stable", row["stable"]) else None
-            for cell, row in zip(cells, rows, strict=True)
-        ]
+    def series(name: str | None) -> Array:
+        cells = [variant(row, name) if name else row for row in rows]
+        stable = [cell.get("stable", row["stable"]) for cell, row in zip(cells, rows, strict=True)]
+        values, ms = (np.array([cell.get(k) for cell in cells], float) for k in (key, "ms"))
         if key == "overshoot":  # a response that never settles has no final value to exceed
-            shown = [
-                v if v is None or (c or {}).get("ms", 0) < 10 else None
-                for v, c in zip(shown, cells, strict=True)
-            ]
-        return factor * np.array(shown, float)
+            values[ms >= 10] = np.nan
+        return factor * np.where(np.array(stable), values, np.nan)
 
-    size = {"ms": 4 if key == "iae" else 2.5}
-    axes.plot(ticks, series(None), "o-", color=BLUE, label="tuning fixed", zorder=3, **size)
-    for variant, style, colour, label in (
-        ("retuned", "s-", ORANGE, f"retuned for each tick ({study['rule']})"),
+    size = 4 if key == "iae" else 2.5
+    axes.plot(ticks, series(None), "o-", color=BLUE, label="tuning fixed", zorder=3, ms=size)
+    for name, style, colour, label in (
+        ("retuned", "s-", ORANGE, f"retuned for each tick ({rule})"),
         ("half_tick", "--", PURPLE, "continuous, half a tick late"),
         ("any_timing", "-", SKY, "fixed, upsets at any time"),
         ("without_link", "o:", BLUE, "fixed, on a perfect link"),
     ):
-        if np.isfinite(values := series(variant)).any():
-            hollow = {"mfc": "white"} if variant == "without_link" else {}
-            axes.plot(ticks, values, style, color=colour, label=label, **size, **hollow)
+        if np.isfinite(values := series(name)).any():
+            face = "white" if name == "without_link" else colour
+            axes.plot(ticks, values, style, color=colour, label=label, ms=size, mfc=face)
     low, high = axes.get_ylim()
-    if (limit := loop["continuous"][key]) is not None and math.isfinite(limit):
+    if isinstance(limit := loop["continuous"].get(key), float) and math.isfinite(limit):
         axes.axhline(factor * limit, color=GREY, lw=1, label="continuous limit")
         low, high = axes.get_ylim()
         if key == "iae":
-            allowed = f"up to {100 * study['cost']:g}% more IAE"
-            axes.axhspan(
-                limit, limit * (1 + study["cost"]), color=GREEN, alpha=0.15, lw=0, label=allowed
-            )
+            allowed = f"up to {100 * cost:g}% more IAE"
+            axes.axhspan(limit, limit * (1 + cost), color=GREEN, alpha=0.15, lw=0, label=allowed)
             low, high = axes.get_ylim()
-            reach += study["cost"]
+            reach += cost
         if limit > 0:  # near the stable limit, scores grow without bound
             lines = np.concatenate([line.get_ydata() for line in axes.get_lines()])
             first = np.nan_to_num([series(None)[0], series("retuned")[0]]).max()

@@ -4,6 +4,7 @@ import csv
 import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING, Literal, overload
 
 from softpid.analysis import options
 from softpid.analysis.loops.linear_config import Model
@@ -13,39 +14,58 @@ from softpid.config.model import Config
 from softpid.config.text import replacing
 from softpid.errors import InputError
 from softpid.studies.rates.loop_rates import LoopRates
-from softpid.studies.rates.sampling import MARGINS, SCORES
+from softpid.studies.rates.loop_study import LinkKey, LoopStudy, variant
 from softpid.tuning.proposal import NAMES
 
 MAX_ROWS = 200
 MAX_REPEATS = 1000
-_FIELDS = ("stable", *SCORES, "cost", *MARGINS)
+_SCORES = ("iae", "ise", "itae", "overshoot", "travel", "cost")
+_FIELDS = ("stable", *_SCORES, "gain_margin", "phase_margin", "delay_margin", "ms")
 _VARIANTS = {
     "retuned": (*_FIELDS, "kc", "ti", "td"),
     "half_tick": _FIELDS,
     "any_timing": ("iae", "cost"),
-    "without_link": (*SCORES, "cost"),
+    "without_link": _SCORES,
 }
 
 
 class Rates(Report):
     """The JSON object of `softpid rates`, which can also draw itself and write its rows."""
 
+    name: str
+    cost: float
+    rule: str
+    loops: dict[str, LoopStudy]
+    skipped: dict[str, str]
+
+    if TYPE_CHECKING:
+
+        @overload  # type: ignore[override]  # a dict takes any key
+        def __getitem__(self, key: Literal["name", "rule"]) -> str: ...
+        @overload
+        def __getitem__(self, key: Literal["cost"]) -> float: ...
+        @overload
+        def __getitem__(self, key: Literal["loops"]) -> dict[str, LoopStudy]: ...
+        @overload
+        def __getitem__(self, key: Literal["skipped"]) -> dict[str, str]: ...
+        def __getitem__(self, key: str) -> object: ...
+
     def plot(self, path: str | Path) -> None:
         """Draw each loop's scores and margins against the tick, to a .png, .svg or .pdf file."""
         from softpid.studies.rates.plots import plot_rates
 
-        plot_rates(self, path)
+        plot_rates(self.loops, self.cost, self.rule, path)
 
     def to_csv(self, path: str | Path) -> None:
         """A row for each loop and tick. A tick of 0 is the continuous limit."""
-        others = [(variant, key) for variant, keys in _VARIANTS.items() for key in keys]
+        others = [(other, key) for other, keys in _VARIANTS.items() for key in keys]
         with replacing(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(["loop", "tick", *_FIELDS, *map("_".join, others)])
-            for name, loop in self["loops"].items():
-                for row in [loop["continuous"] | {"tick": 0.0}, *loop["rows"]]:
+            for name, loop in self.loops.items():
+                for row in [{**loop["continuous"], "tick": 0.0}, *loop["rows"]]:
                     cells = [row[key] for key in ("tick", *_FIELDS)]
-                    cells += [(row.get(variant) or {}).get(key) for variant, key in others]
+                    cells += [variant(row, other).get(key) for other, key in others]
                     writer.writerow([name, *(int(c) if isinstance(c, bool) else c for c in cells)])
 
 
@@ -77,7 +97,7 @@ def rates(
         raise InputError(f"--repeats: must be from 1 to {MAX_REPEATS}, not {repeats}")
     if seed is not None and not 0 <= seed < 2**52:
         raise InputError(f"--seed: must be from 0 to 2^52, not {seed}")
-    link = {
+    link: dict[LinkKey, float | None] = {
         "jitter": options.positive(jitter, "--jitter", or_zero=True),
         "delay": options.positive(delay, "--delay", or_zero=True),
         "loss": loss,
@@ -92,7 +112,8 @@ def rates(
         except NoModelError as error:
             skipped[name] = str(error)
             continue
-        loops[name] = study.report(periods, cost)
+        found = study.report(periods, cost)
+        loops[name] = Report(found, rows=[*map(Report, found["rows"])])
     if not loops:
         raise InputError(next(iter(skipped.values()), "there is no loop to study; add one"))
     return Rates(name=config.name, cost=cost, rule=rule, loops=loops, skipped=skipped)

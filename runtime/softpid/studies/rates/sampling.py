@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any, cast
 
 import numpy as np
 
@@ -16,32 +15,17 @@ from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.linear_config import Model
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.margins import Margins
-from softpid.blocks.keys import show_duration
-from softpid.config.model import SECTIONS, Config
+from softpid.config.model import Config
 from softpid.engine.machine import Machine
 from softpid.errors import InputError
+from softpid.graph.arrays import Lanes
 from softpid.simulation.step_watcher import StepWatcher
 from softpid.studies.sweep.sweep import sweep
 
-SCORES = ("iae", "ise", "itae", "overshoot", "travel")
-MARGINS = ("gain_margin", "phase_margin", "delay_margin", "ms")
 FINENESS = 400  # fine ticks in the loop's own time scale; the scores then err by about 0.1%
 MOST_FINE_TICKS = 1e6
 TIMINGS = 24
 MAX_TICKS = 10**8  # in one simulation
-
-Scores = dict[str, float | None]
-
-
-def on_its_own(model: Model, loop: str) -> Config:
-    """The config without the blocks that have no wire to this loop."""
-    config, system = model.config, model.parts[loop].system
-    document = {k: v for k, v in config.to_dict().items() if k not in ("output", "mqtt")}
-    for section in document.keys() & SECTIONS:
-        document[section] = {k: v for k, v in document[section].items() if k in system.blocks}
-    events = sorted({change.event for change in config.changes if change.block in system.blocks})
-    document["event"] = [document["event"][index] for index in events]
-    return Config.from_dict(document, folder=config.folder, source=config.source)
 
 
 def delayed(config: Config, loop: str, seconds: float) -> Config:
@@ -54,7 +38,7 @@ def delayed(config: Config, loop: str, seconds: float) -> Config:
     return config.with_values({f"loop.{loop}.{key}": (present or 0.0) + seconds})
 
 
-def later(config: Config, seconds: Any) -> dict[str, Any]:
+def later(config: Config, seconds: Lanes) -> dict[str, Lanes]:
     """The values that put off every event, and the end, against the sampling clock."""
     times = {f"event.{index}.at": event.at for index, event in enumerate(config.event)}
     seconds = np.minimum(seconds, config.duration or 0.0)
@@ -152,7 +136,11 @@ def fine_tick(config: Config, time_scale: float) -> float:
 
 
 def sampled(
-    config: Config, loop: str, period: float, fine: float, values: Mapping[str, Any] | None = None
+    config: Config,
+    loop: str,
+    period: float,
+    fine: float,
+    values: Mapping[str, object] | None = None,
 ) -> Config:
     """The config on a tick of at most `fine`, with the loop at `period`, and `values` set."""
     tick = period / math.ceil(period / fine * (1 - 1e-9))
@@ -169,8 +157,8 @@ def sampled(
     return config.with_values(periods | own | dict(values or {}))
 
 
-def scores(config: Config, loop: str) -> Scores:
-    """All are None if the plant runs away."""
+def scores(config: Config, loop: str) -> dict[str, float]:
+    """The loop's scores and its greatest overshoot; none if the plant runs away."""
     machine = Machine(
         config, record=[f"{name}.pv_true" for name in config.loop], score_on="pv_true"
     )
@@ -178,11 +166,12 @@ def scores(config: Config, loop: str) -> Scores:
     while count := min(config.ticks + 1 - machine.next_tick, 2**16):
         steps.watch(machine.advance(count), count)
         if machine.diverged():
-            return dict.fromkeys(SCORES)
+            return {}
     peaks = [step.overshoot for step in steps.responses().get(loop, [])]
-    overshoot = max((peak for peak in peaks if peak is not None), default=None)
-    found = cast(dict[str, float], machine.scores()[loop]) | {"overshoot": overshoot}
-    return {name: found[name] for name in SCORES}
+    found = {name: v for name, v in machine.scores()[loop].items() if isinstance(v, float)}
+    if known := [peak for peak in peaks if peak is not None]:
+        found["overshoot"] = max(known)
+    return found
 
 
 def iae_at_any_timing(config: Config, loop: str, period: float, seeds: range) -> float | None:
@@ -202,13 +191,3 @@ def simulated_limit(config: Config, loop: str, limit: float) -> float:
     runs = sweep(sampled(config, loop, tick, tick), {f"loop.{loop}.every": periods})
     first = int(np.isin(runs["status"], ("unstable", "diverged")).argmax())
     return float(periods[first - 1]) if first else math.inf
-
-
-def show_tick(seconds: float) -> str:
-    """Round numbers of seconds stay round: 200 s, not 3.333 min."""
-    return f"{seconds:.4g} s" if 1 <= seconds < 10_000 else show_duration(seconds)
-
-
-def mean(runs: list[Scores]) -> Scores:
-    columns = {name: [v for run in runs if (v := run[name]) is not None] for name in SCORES}
-    return {k: float(np.mean(v)) if len(v) == len(runs) else None for k, v in columns.items()}

@@ -2,18 +2,20 @@
 
 import logging
 import tempfile
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from softpid.config.model import Config
 from softpid.config.text import read_text
 from softpid.errors import InputError
-from softpid.studies.sweep.chunk import ChunkResult, Crew
+from softpid.studies.sweep.chunk import Crew
 from softpid.studies.sweep.plan import Plan, Values
-from softpid.studies.sweep.workers import timed
+from softpid.studies.sweep.workers import Timed, timed
 
 CONNECT_SECONDS = 10
+T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
@@ -21,7 +23,7 @@ class Parcel(NamedTuple):
     """A plan in plain values, with the user's plant files: workers need no shared folder."""
 
     version: str
-    document: dict[str, Any]
+    document: dict[str, object]
     files: dict[str, str]
     source: str
     structural: tuple[str, ...]
@@ -39,7 +41,7 @@ class Parcel(NamedTuple):
         return cls(version("softpid"), document, files, config.source, plan.structural)
 
 
-def run_parcel(parcel: Parcel, values: Values) -> tuple[ChunkResult, float]:
+def run_parcel(parcel: Parcel, values: Values) -> Timed:
     if parcel.version != version("softpid"):
         raise InputError(
             f"a worker has softpid {version('softpid')}; install {parcel.version} on every worker"
@@ -76,30 +78,22 @@ class Cluster:
             log.warning("the scheduler has no workers yet; waiting for one")
 
     def count(self) -> int:
-        try:
-            return max(sum(self.client.nthreads().values()), 1)
-        except Exception as error:
-            raise self._failure(error) from None
+        return max(sum(self._ask(self.client.nthreads).values()), 1)
 
-    def submit(self, values: Values) -> Any:
-        try:
-            return self.client.submit(run_parcel, self.parcel, values, pure=False)
-        except Exception as error:
-            raise self._failure(error) from None
+    def submit(self, values: Values) -> Callable[[], Timed]:
+        future = self._ask(lambda: self.client.submit(run_parcel, self.parcel, values, pure=False))
+        return lambda: self._ask(future.result)
 
-    def result(self, future: Any) -> tuple[ChunkResult, float]:
+    def _ask(self, call: Callable[[], T]) -> T:
         try:
-            return future.result()  # type: ignore[no-any-return]
+            return call()
         except InputError:
             raise
         except Exception as error:
-            raise self._failure(error) from None
-
-    def _failure(self, error: Exception) -> InputError:
-        return InputError(
-            f"the cluster at {self.address} failed: {type(error).__name__}: {str(error)[:300]}; "
-            "check that the scheduler runs, and that every worker has softpid installed"
-        )
+            raise InputError(
+                f"the cluster at {self.address} failed: {type(error).__name__}: {str(error)[:300]}"
+                "; check that the scheduler runs, and that every worker has softpid installed"
+            ) from None
 
     def close(self) -> None:
         self.client.close()

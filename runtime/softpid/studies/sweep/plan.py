@@ -4,18 +4,17 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from softpid.blocks.block import lookup
 from softpid.config import paths
 from softpid.config.model import SECTIONS, Config
+from softpid.config.ticks import last_tick
 from softpid.engine.machine import spelled
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
-from softpid.studies.sweep.space import TAILS, Axis, Random, Space, read_axis
+from softpid.graph.arrays import Array, Indices, Lanes
+from softpid.studies.sweep.space import TAILS, Axis, AxisValues, Random, Space, read_axis
 from softpid_plants.transfer import Transfer
 
 MAX_PATHS = 100
@@ -33,14 +32,14 @@ class Plan:
     config: Config
     structural: tuple[str, ...] = ()  # paths that no two lanes may differ in
 
-    def alike(self, values: Values) -> Iterator[NDArray[np.intp]]:
+    def alike(self, values: Values) -> Iterator[Indices]:
         """The positions of runs that build alike, and are of about the same length."""
         marks = [
             v if path in self.structural else np.sign(v)  # a lag of zero is no lag at all
             for path, v in values.items()
         ]
         if any(clock in values for clock in _CLOCKS):
-            marks.append(horizon(self.config, values))
+            marks.append(np.asarray(horizon(self.config, values)))
         events = self.config.event
         times = [values.get(f"event.{i}.at", event.at) for i, event in enumerate(events)]
         for i in (i for i, time in enumerate(times) if np.ndim(time)):
@@ -63,19 +62,19 @@ def effort(config: Config) -> int:
     return len(config.loop) + 20 * stepped + 100 * curved
 
 
-def last_ticks(config: Config, values: Values) -> Any:
-    span = values.get("duration", config.duration or 0.0) / values.get("tick", config.tick)
-    return np.floor(span * (1 + 1e-12) + 1e-9)
+def last_ticks(config: Config, values: Values) -> Lanes:
+    duration = values.get("duration", config.duration or 0.0)
+    return last_tick(duration, values.get("tick", config.tick))
 
 
-def horizon(config: Config, values: Values) -> Any:
+def horizon(config: Config, values: Values) -> Lanes:
     """A run's length in ticks, rounded up where lengths differ. It never depends on other runs."""
     last = last_ticks(config, values)
     return np.ceil(1.5 ** np.ceil(np.log(last + 1) / np.log(1.5))) if np.ndim(last) else last
 
 
 def prepare(
-    config: Config, vary: Mapping[str, Any], samples: int | None, seed: int
+    config: Config, vary: Mapping[str, AxisValues], samples: int | None, seed: int
 ) -> tuple[Plan, Space]:
     if not vary:
         raise InputError("nothing to vary; give one, as in --vary loop.TIC101.pid.kc=1:10:20")
@@ -132,7 +131,7 @@ def _path(config: Config, written: str) -> str:
     return path
 
 
-def _value(config: Config, path: str) -> Any:
+def _value(config: Config, path: str) -> object:
     if path.startswith("event.") and path.endswith(".to"):
         changes = [c for c in config.changes if c.event == int(path.split(".")[1])]
         return float(changes[0].value) if isinstance(changes[0].value, int) else changes[0].value
@@ -161,14 +160,11 @@ def _check_extremes(config: Config, axes: Mapping[str, Axis]) -> Config:
             ends = product(*(axes[name].extremes for name in names))
             corners += [lows | dict(zip(names, end, strict=True)) for end in ends]
         else:
-            corners += [base | {n: other[n]} for n in names for base, other in _both(lows, highs)]
+            for name in names:
+                corners += [lows | {name: highs[name]}, highs | {name: lows[name]}]
     distinct = {tuple(corner.values()): corner for corner in corners}
     checked = {key: _with(config, corner, axes) for key, corner in distinct.items()}
     return checked[tuple(highs.values())]
-
-
-def _both(a: dict[str, float], b: dict[str, float]) -> list[tuple[dict[str, float], ...]]:
-    return [(a, b), (b, a)]
 
 
 def _check_each(config: Config, space: Space, path: str, kind: type) -> None:
@@ -195,7 +191,7 @@ def _with(config: Config, values: dict[str, float], axes: Mapping[str, Axis]) ->
         return config.with_values(values)
     except InputError as error:
         normal = any(isinstance(a, Random) and a.distribution == "normal" for a in axes.values())
-        note = f" (normal draws reach {TAILS:g} standard deviations)" * normal
+        note = f" (normal draws reach {TAILS:g} standard deviations)" if normal else ""
         raise InputError(f"{error}\n  in the run with {describe(values)}{note}") from None
 
 

@@ -1,16 +1,17 @@
 """Draw a sweep: a curve for one varied path, and a heat map for two."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from numpy.typing import NDArray
 
 from softpid import plotting
-from softpid.graph.arrays import Array, Mask
+from softpid.graph.arrays import Array, Indices, Mask
 from softpid.studies.sweep.space import Axis, Random, Space
-
-if TYPE_CHECKING:
-    from softpid.studies.sweep.sweep import Sweep
+from softpid.studies.sweep.summary import SweepSummary
 
 _MOST_CELLS = 300  # along one side
 _UNSTABLE_GREY = "#d9d9d9"
@@ -35,11 +36,18 @@ class _Cells:
             ]
         self.centres, self.edges = back(centres), back(edges)
 
-    def index(self, values: Array) -> Any:
+    def index(self, values: Array) -> Indices:
         return np.searchsorted(self.edges[1:-1], values)
 
 
-def plot_sweep(sweep: "Sweep", space: Space, score: Any, unstable: Mask, path: str | Path) -> None:
+def plot_sweep(
+    title: str,
+    sweep: SweepSummary,
+    space: Space,
+    score: NDArray[np.float32],
+    unstable: Mask,
+    path: str | Path,
+) -> None:
     """Grid paths come before random ones. A cell sums up all the runs that fall in it."""
     moving = [p for p, axis in space.axes.items() if np.ptp(axis.extremes)] or [*space.axes]
     on_grid = [p for p in moving if p in space.grid]
@@ -58,8 +66,9 @@ def plot_sweep(sweep: "Sweep", space: Space, score: Any, unstable: Mask, path: s
         np.add.at(total, cell, np.where(unstable[part], 0, score[part]))
         np.minimum.at(lowest, cell, np.where(unstable[part], np.inf, score[part]))
 
-    name = sweep.score.upper() if sweep.score.startswith("i") else sweep.score.replace("_", " ")
-    name += " of " + " + ".join(sweep.loops[:3]) + " + ..." * (len(sweep.loops) > 3)
+    name, loops = sweep["score"], sweep["scored_loops"]
+    name = name.upper() if name.startswith("i") else name.replace("_", " ")
+    name += " of " + " + ".join(loops[:3]) + (" + ..." if len(loops) > 3 else "")
     is_random = len(space.grid) < len(space.axes)
     with np.errstate(invalid="ignore"):
         level = total / (runs - failed) if is_random else np.where(runs > failed, lowest, np.nan)
@@ -70,24 +79,21 @@ def plot_sweep(sweep: "Sweep", space: Space, score: Any, unstable: Mask, path: s
         axes = figure.subplots()
         draw = _curve if len(sides) == 1 else _heat_map
         draw(axes, sides, level, share, plotting.label(name))
-        if best := (sweep.best_on_average if on_grid else None) or sweep.best:
+        if best := (sweep["best_on_average"] if on_grid else None) or sweep["best"]:
             place = [best["values"][p] for p in shown] + [best["score"]]
             words = ", ".join(f"{p.rpartition('.')[2]} {best['values'][p]:.4g}" for p in shown)
-            words = f"best {'run' if best is sweep.best else 'on average'}: {words}"
-            star: Any = {"ms": 14, "color": plotting.RED, "mec": "white", "clip_on": False}
-            axes.plot(*place[:2], "*", **star, label=plotting.label(words))
+            words = f"best {'run' if best is sweep['best'] else 'on average'}: {words}"
+            (star,) = axes.plot(*place[:2], "*", ms=14, color=plotting.RED, mec="white")
+            star.set(clip_on=False, label=plotting.label(words))
         axes.set_xlabel(plotting.label(shown[0]))
         axes.set_xscale("log" if sides[0].log else "linear")
-        axes.set_title(
-            plotting.label(
-                f"{sweep.config.name}: {sweep.runs:,} runs, {sweep.unstable_share:.1%} unstable"
-            )
-        )
+        title += f": {sweep['runs']:,} runs, {sweep['unstable_share']:.1%} unstable"
+        axes.set_title(plotting.label(title))
         plain_numbers(axes)
         figure.legend(loc="outside lower center", ncols=3)
 
 
-def _curve(axes: Any, sides: list[_Cells], level: Array, share: Array, name: str) -> None:
+def _curve(axes: Axes, sides: list[_Cells], level: Array, share: Array, name: str) -> None:
     (side,) = sides
     axes.plot(side.centres, level, marker="o" if len(level) <= 40 else "", ms=4)
     if np.nansum(share):
@@ -103,9 +109,7 @@ def _curve(axes: Any, sides: list[_Cells], level: Array, share: Array, name: str
         axes.set_yscale("log")
 
 
-def _heat_map(axes: Any, sides: list[_Cells], level: Array, share: Array, name: str) -> None:
-    from matplotlib.colors import ListedColormap, LogNorm, Normalize
-
+def _heat_map(axes: Axes, sides: list[_Cells], level: Array, share: Array, name: str) -> None:
     x, y = sides
     if np.isfinite(level).any():
         # Runs near the edge of stability score so badly that they would flatten all the rest.
@@ -120,8 +124,8 @@ def _heat_map(axes: Any, sides: list[_Cells], level: Array, share: Array, name: 
         axes.fill([], [], color=_UNSTABLE_GREY, label="unstable")
     if (mixed := (share > 0) & (share < 1)).any():
         i, j = np.nonzero(mixed)
-        dots = {"ms": min(3, 150 / max(share.shape)), "color": "white", "mec": "black", "mew": 0.3}
-        axes.plot(x.centres[i], y.centres[j], "o", **dots, label="some runs unstable")
+        (dots,) = axes.plot(x.centres[i], y.centres[j], "o", color="white", mec="black", mew=0.3)
+        dots.set(markersize=min(3, 150 / max(share.shape)), label="some runs unstable")
     axes.set(xlim=x.edges[[0, -1]], ylim=y.edges[[0, -1]], ylabel=plotting.label(y.path))
     axes.set_yscale("log" if y.log else "linear")
     axes.grid(False)
@@ -132,10 +136,8 @@ def _is_wide(level: Array) -> bool:
     return bool(len(finite) and 0 < 5 * finite.min() < finite.max())
 
 
-def plain_numbers(axes: Any, *, sparse: bool = False) -> None:
+def plain_numbers(axes: Axes, *, sparse: bool = False) -> None:
     """Label logarithmic axes 1, 2, 5, 10, rather than in powers of ten."""
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
-
     for axis in (axes.xaxis, axes.yaxis):
         if axis.get_scale() == "log":
             decades = np.ptp(np.log10(axis.get_view_interval())) * (2 if sparse else 1)

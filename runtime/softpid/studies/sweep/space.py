@@ -3,16 +3,14 @@
 import math
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from softpid.blocks.keys import seconds
 from softpid.errors import InputError, nearest
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices, Lanes
 
 DISTRIBUTIONS = ("uniform", "loguniform", "normal")
 DEFAULT_SAMPLES = 1000
@@ -35,9 +33,9 @@ class Steps:
         low, high = sorted(self.at(np.array([0, self.count - 1])).tolist())
         return low, high
 
-    def at(self, index: NDArray[np.int64]) -> Array:
+    def at(self, index: Indices) -> Array:
         share = index / max(self.count - 1, 1)
-        size: Any = max(abs(self.start), abs(self.stop))
+        size: Lanes = max(abs(self.start), abs(self.stop))
         values = self.start + (self.stop - self.start) * share
         if self.log:
             size = values = self.start * (self.stop / self.start) ** share
@@ -58,13 +56,13 @@ class Listed:
     @property
     def log(self) -> bool:
         low, high = self.extremes
-        return low > 0 and high > 30 * low and np.median(self.values) < high / 4  # type: ignore[return-value]
+        return low > 0 and high > 30 * low and float(np.median(self.values)) < high / 4
 
     @property
     def extremes(self) -> tuple[float, float]:
         return float(self.values.min()), float(self.values.max())
 
-    def at(self, index: NDArray[np.int64]) -> Array:
+    def at(self, index: Indices) -> Array:
         return self.values[index]
 
 
@@ -101,6 +99,7 @@ class Random:
 
 
 Axis = Steps | Listed | Random
+AxisValues = str | float | Iterable[float | str]  # an axis as a caller gives it
 
 
 class Space:
@@ -125,9 +124,10 @@ class Space:
 
     def size(self) -> str:
         """Such as `100 × 50 = 5,000 runs`."""
-        counts = [axis.count for axis in self.grid.values()] + [self.samples] * (self.samples > 1)
-        product = " × ".join(f"{count:,}" for count in counts) + " = "
-        return f"{product * (len(counts) > 1)}{self.runs:,} runs"
+        counts = [axis.count for axis in self.grid.values()]
+        counts += [self.samples] if self.samples > 1 else []
+        product = " × ".join(f"{count:,}" for count in counts)
+        return f"{product} = {self.runs:,} runs" if len(counts) > 1 else f"{self.runs:,} runs"
 
     def values(self, start: int, stop: int) -> dict[str, Array]:
         """Each path's values in runs `start` to `stop`."""
@@ -143,10 +143,12 @@ class Space:
         return found
 
 
-def read_axis(given: Any) -> tuple[Axis, bool]:
+def read_axis(given: AxisValues) -> tuple[Axis, bool]:
     """An axis from text or a sequence, and whether it was written with units of time."""
     if not isinstance(given, str):
-        items = np.atleast_1d(given if np.ndim(given) or np.isscalar(given) else list(given))
+        items = np.atleast_1d(np.asarray(given))
+        if items.dtype == object and isinstance(given, Iterable):  # such as a set or a generator
+            items = np.array(list(given))
         if items.ndim > 1 or not len(items):
             raise ValueError("expected a flat list of one number or more")
         if items.dtype.kind not in "iuf":

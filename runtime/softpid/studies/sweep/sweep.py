@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 from softpid.config import paths
 from softpid.config.model import Config
 from softpid.engine.machine import spelled
-from softpid.engine.scores import SCORES
+from softpid.engine.scores import SCORES, Scores
 from softpid.errors import InputError, nearest
 from softpid.studies.sweep import workers
 from softpid.studies.sweep.chunk import ChunkResult
-from softpid.studies.sweep.plan import effort, last_ticks, prepare
+from softpid.studies.sweep.plan import Values, effort, last_ticks, prepare
 from softpid.studies.sweep.rows import RowFile
 from softpid.studies.sweep.settling import DIVERGED, SATURATED, STATUSES, UNSTABLE
-from softpid.studies.sweep.space import Space
+from softpid.studies.sweep.space import AxisValues, Space
+from softpid.studies.sweep.summary import BestPoint, BestRun, SweepSummary
 
 OBJECTIVES = ("iae", "ise", "itae", "travel", "time_saturated")
 MAX_LOOP_TICKS = 10**13  # on one machine: some hours
@@ -35,7 +36,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
     ) -> None:
         self.config, self.score, self.loops = config, score, loops
         self.runs, self.planned = 0, space.runs
-        self.best: dict[str, Any] | None = None
+        self.best: BestRun | None = None
         """The run with the lowest score among those that are not unstable."""
         self._space = space
         self._columns = [f"{loop}.{name}" for loop in config.loop for name in SCORES]
@@ -43,7 +44,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
         self._objective = np.empty(space.runs, np.float32)  # for the plot
         self._status = np.empty(space.runs, np.int8)
 
-    def _add(self, values: Mapping[str, Any], outcome: ChunkResult) -> None:
+    def _add(self, values: Values, outcome: ChunkResult) -> None:
         scores, status = outcome
         runs = slice(self.runs, self.runs + len(status))
         counted = [loop in self.loops for loop in self.config.loop]
@@ -58,7 +59,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
                 "status": STATUSES[status[i]],
                 "values": {path: float(lanes[i]) for path, lanes in values.items()},
                 "loops": {
-                    loop: dict(zip(SCORES, row.tolist(), strict=True))
+                    loop: cast(Scores, dict(zip(SCORES, row.tolist(), strict=True)))
                     for loop, row in zip(self.config.loop, scores[..., i], strict=True)
                 },
             }
@@ -86,7 +87,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
         return np.count_nonzero(self._status[: self.runs] >= UNSTABLE) / max(self.runs, 1)
 
     @property
-    def best_on_average(self) -> dict[str, Any] | None:
+    def best_on_average(self) -> BestPoint | None:
         """With a grid and random draws: of the points least often unstable, the best in the mean.
 
         The best single run is then merely the luckiest draw.
@@ -109,7 +110,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
             "unstable_share": float(1 - count[point] / samples),
         }
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> SweepSummary:
         """What `softpid sweep --json` prints."""
         status = self._status[: self.runs]
         return {
@@ -129,8 +130,8 @@ class Sweep(Mapping[str, NDArray[Any]]):
         """Draw the score: a curve for one varied path, and a heat map for two."""
         from softpid.studies.sweep.plots import plot_sweep
 
-        done = slice(self.runs)
-        plot_sweep(self, self._space, self._objective[done], self._status[done] >= UNSTABLE, path)
+        score, unstable = self._objective[: self.runs], self._status[: self.runs] >= UNSTABLE
+        plot_sweep(self.config.name, self.to_dict(), self._space, score, unstable, path)
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -143,7 +144,7 @@ class SweepInterrupted(KeyboardInterrupt):
 
 def sweep(
     config: Config,
-    vary: Mapping[str, Any],
+    vary: Mapping[str, AxisValues],
     *,
     samples: int | None = None,
     seed: int = 0,
@@ -214,15 +215,14 @@ def _check_size(config: Config, space: Space, keep: bool, on_cluster: bool) -> f
     spread = np.linspace(0, space.runs - 1, 17).astype(int).tolist()
     clocks = space.axes.keys() & {"tick", "duration"}
     probes = [space.values(run, run + 1) for run in spread] if clocks else [{}]
-    ticks = float(np.mean([last_ticks(config, values) for values in probes]))
+    ticks = float(np.array([last_ticks(config, values) for values in probes]).mean())
     loop_ticks = ticks * len(config.loop)
     limit = MAX_CLUSTER_LOOP_TICKS if on_cluster else MAX_LOOP_TICKS
     if space.runs * loop_ticks > limit:
+        hint = "" if on_cluster else ", or use a cluster with --scheduler"
         raise InputError(
             f"{space.size()} of {ticks:,.0f} ticks make {space.runs * loop_ticks:.2g} loop-ticks, "
-            f"above the limit of {limit:.0e}; take fewer values, or shorten the duration"
-            + ", or use a cluster with --scheduler"
-            * (not on_cluster)
+            f"above the limit of {limit:.0e}; take fewer values, or shorten the duration{hint}"
         )
     size = 8 * space.runs * len(config.loop) * len(SCORES)
     if keep and size > MAX_KEPT_BYTES:

@@ -4,9 +4,10 @@ import math
 import os
 import time
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from contextlib import suppress
+from typing import Protocol
 
 from softpid.studies.sweep.chunk import ChunkResult, Crew, run_chunk
 from softpid.studies.sweep.plan import Plan, Values
@@ -16,21 +17,20 @@ CHUNK_SECONDS = 0.5
 FIRST_EFFORT = 1.5e8  # of a chunk, until one has been timed
 MOST_RUNS = 16_384
 
+Timed = tuple[ChunkResult, float]  # with the seconds that the chunk took
+
 
 class Workers(Protocol):
     def count(self) -> int:
         """How many chunks can run at once."""
 
-    def submit(self, values: Values) -> Any:
-        """Start a chunk, and return its future."""
-
-    def result(self, future: Any) -> tuple[ChunkResult, float]:
-        """Wait for a chunk's outcome, and the seconds that it took."""
+    def submit(self, values: Values) -> Callable[[], Timed]:
+        """Start a chunk, and return a call that waits for it."""
 
     def close(self) -> None: ...
 
 
-def timed(plan: Plan, values: Values, crew: Crew) -> tuple[ChunkResult, float]:
+def timed(plan: Plan, values: Values, crew: Crew) -> Timed:
     start = time.perf_counter()
     return run_chunk(plan, values, crew), time.perf_counter() - start
 
@@ -51,15 +51,15 @@ class Threads:
     def count(self) -> int:
         return self.at_once
 
-    def submit(self, values: Values) -> Any:
-        return self.pool.submit(timed, self.plan, values, self.crew)
+    def submit(self, values: Values) -> Callable[[], Timed]:
+        future = self.pool.submit(timed, self.plan, values, self.crew)
 
-    def result(self, future: Any) -> tuple[ChunkResult, float]:
-        while True:  # Windows delivers Ctrl-C only between waits
-            try:
-                return future.result(0.2)  # type: ignore[no-any-return]
-            except TimeoutError:
-                continue
+        def wait() -> Timed:
+            while True:  # Windows delivers Ctrl-C only between waits
+                with suppress(TimeoutError):
+                    return future.result(0.2)
+
+        return wait
 
     def close(self) -> None:
         self.crew.stop.set()
@@ -74,7 +74,7 @@ def outcomes(
     workers: Workers, space: Space, effort: float, chunk: int | None
 ) -> Generator[tuple[Values, ChunkResult], None, None]:
     """Each chunk's values and outcome. Without `chunk`, sizes follow the measured speed."""
-    pending: deque[tuple[Values, Any]] = deque()
+    pending: deque[tuple[Values, Callable[[], Timed]]] = deque()
     size = FIRST_EFFORT / max(effort, 1)
     values: Values
     start = 0
@@ -85,8 +85,8 @@ def outcomes(
             values = space.values(start, stop)
             pending.append((values, workers.submit(values)))
             start = stop
-        values, future = pending.popleft()
-        outcome, seconds = workers.result(future)
+        values, wait = pending.popleft()
+        outcome, seconds = wait()
         size = len(outcome.status) * min(max(CHUNK_SECONDS / seconds, 0.5), 4)
         yield values, outcome
 
