@@ -1,6 +1,6 @@
 """Check everything about a config that can be known without compiling it."""
 
-from typing import Any
+from typing import TypedDict
 
 from softpid.config.model import SECTIONS, Config
 from softpid.config.risks import risks, safe_values
@@ -9,26 +9,47 @@ from softpid.engine.machine import Machine
 from softpid.io.mqtt.payloads import payload_for
 
 
-def check(config: Config) -> dict[str, Any]:
+class LoopAtRest(TypedDict):
+    mode: str
+    sp: float
+    pv: float
+    out: float
+
+
+class SafePayloads(TypedDict):
+    on_stop: str | None  # None: nothing is sent
+    on_trip: str | None  # None: there is no one value
+
+
+class CheckReport(TypedDict):
+    ok: bool
+    name: str
+    counts: dict[str, int]
+    loops: dict[str, LoopAtRest]
+    outputs: dict[str, SafePayloads]
+    warnings: list[str]
+
+
+def check(config: Config) -> CheckReport:
     """Raise InputError if the config cannot run. Else say what it holds, its state of rest,
     the payloads that a stop and a trip send, and what is risky in it."""
     loops = {}
     with uncompiled():
         machine = Machine(config)
         for name, loop in config.loop.items():
-            rest = {port: machine.at_rest(f"{name}.{port}") for port in ("sp", "pv", "out")}
-            loops[name] = {"mode": loop.mode} | rest
+            sp, pv, out = (machine.at_rest(f"{name}.{port}") for port in ("sp", "pv", "out"))
+            loops[name] = LoopAtRest(mode=loop.mode, sp=sp, pv=pv, out=out)
     counts = {kind: len(getattr(config, kind)) for kind in (*SECTIONS, "output", "event")}
-    return {"ok": True, "name": config.name, "counts": counts, "loops": loops} | safety(config)
+    outputs, warnings = safety(config)
+    return CheckReport(
+        ok=True, name=config.name, counts=counts, loops=loops, outputs=outputs, warnings=warnings
+    )
 
 
-def safety(config: Config) -> dict[str, Any]:
+def safety(config: Config) -> tuple[dict[str, SafePayloads], list[str]]:
     safe = {name: safe_values(config, name) for name in config.output}
-    outputs = {
-        name: {
-            key: None if value is None else payload_for(config.output[name], value)
-            for key, value in (("on_stop", on_stop), ("on_trip", on_trip))
-        }
-        for name, (on_stop, on_trip, _) in safe.items()
-    }
-    return {"outputs": outputs, "warnings": risks(config, safe)}
+    outputs = {}
+    for name, output in config.output.items():
+        on_stop, on_trip = (None if v is None else payload_for(output, v) for v in safe[name][:2])
+        outputs[name] = SafePayloads(on_stop=on_stop, on_trip=on_trip)
+    return outputs, risks(config, safe)

@@ -9,14 +9,14 @@ import itertools
 import logging
 import math
 import os
-import subprocess
 import sys
 import tempfile
 import threading
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from subprocess import PIPE, Popen, TimeoutExpired
+from typing import IO
 
 import numpy as np
 
@@ -25,11 +25,12 @@ from softpid.config import examples
 from softpid.config.devices import broker_address
 from softpid.config.loading import load
 from softpid.config.model import Config
+from softpid.engine.scores import Scores
 from softpid.errors import InputError
 from softpid.io.mqtt.link import linked
 from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service, Session
-from softpid.live.supervisor import supervise, warm_up
+from softpid.live.supervisor import RunSummary, supervise, warm_up
 from softpid.simulation.simulate import Result, simulate
 
 log = logging.getLogger("softpid.demo")
@@ -37,6 +38,11 @@ log = logging.getLogger("softpid.demo")
 LOOP = "TIC101"
 PORTS = ("sp", "pv", "out", "quality")
 PATIENCE = 10.0  # wall-clock seconds that either side waits for the other, on a busy machine
+
+
+class DemoSummary(RunSummary):
+    offline_iae: float | None  # None if the run was stopped before its script ended
+    plot: str
 
 
 def demo(
@@ -47,7 +53,7 @@ def demo(
     stay: bool = False,
     plot: str | Path | None = None,
     _services: Iterable[Service] = (),
-) -> dict[str, Any]:
+) -> DemoSummary:
     """Control the heated tank over MQTT, through a setpoint step and a disturbance.
 
     Returns what `run` does, with `offline_iae` from a simulation of the same loop, and `plot`.
@@ -84,20 +90,21 @@ def demo(
     offline = simulate(load(examples.find("heated_tank")))
     path = Path(plot) if plot else _unused_name()
     recording.draw(offline, path)
-    loops = recording.scores or summary["loops"]
+    summary["loops"] = recording.scores or summary["loops"]
     is_whole = summary["ticks"] + summary["missed"] >= ticks
     offline_iae = offline.loops[LOOP]["iae"] if is_whole else None
-    return summary | {"loops": loops, "offline_iae": offline_iae, "plot": str(path)}
+    return DemoSummary(**summary, offline_iae=offline_iae, plot=str(path))
 
 
-def _example(name: str, speed: float, values: dict[str, Any]) -> Config:
+def _example(name: str, speed: float, values: dict[str, object]) -> Config:
     config = load(examples.find(name), values)
     return config.with_values({f"input.{k}.stale_after": PATIENCE * speed for k in config.input})
 
 
 def _unused_name() -> Path:
     folder = Path() if os.access(".", os.W_OK) else Path(tempfile.mkdtemp(prefix="softpid"))
-    names = (folder / f"softpid-demo{f'-{n}' * (n > 1)}.png" for n in itertools.count(1))
+    endings = (f"-{n}" if n > 1 else "" for n in itertools.count(1))
+    names = (folder / f"softpid-demo{ending}.png" for ending in endings)
     return next(path for path in names if not (path.exists() or path.is_symlink()))
 
 
@@ -105,9 +112,8 @@ def _unused_name() -> Path:
 def _emulator(speed: float, port: int) -> Iterator[tuple[IO[str], IO[str]]]:
     """It says its broker's URL, starts on hearing a line, and stops when its input closes."""
     command = [sys.executable, "-P", "-m", __name__, str(speed), str(port)]
-    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     # In its own session it is spared Ctrl-C, and so is still there for the safe output.
-    with subprocess.Popen(command, start_new_session=True, **pipes) as process:
+    with Popen(command, stdin=PIPE, stdout=PIPE, text=True, start_new_session=True) as process:
         assert process.stdin and process.stdout
         try:
             yield process.stdout, process.stdin
@@ -116,7 +122,7 @@ def _emulator(speed: float, port: int) -> Iterator[tuple[IO[str], IO[str]]]:
                 process.stdin.close()
             try:
                 process.wait(PATIENCE)
-            except subprocess.TimeoutExpired:
+            except TimeoutExpired:
                 process.kill()
 
 
@@ -132,7 +138,7 @@ class Recording:
 
     def __init__(self, ticks: int, emulator: IO[str]) -> None:
         self.rows = np.full((ticks, len(PORTS)), math.nan)
-        self.scores: dict[str, Any] | None = None
+        self.scores: dict[str, Scores] | None = None
         self._emulator, self._cursor = emulator, 0
 
     @contextlib.asynccontextmanager

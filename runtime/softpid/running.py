@@ -7,7 +7,6 @@ import threading
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from softpid.config.devices import Address, broker_address
 from softpid.config.loading import load
@@ -17,7 +16,7 @@ from softpid.live.os_signals import keeping_hangups
 from softpid.live.scan.priority import thread_setup
 from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service
-from softpid.live.supervisor import supervise
+from softpid.live.supervisor import RunSummary, supervise
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +24,7 @@ log = logging.getLogger(__name__)
 def run(
     config: Config | str | Path,
     *,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     run_for: float | None = None,
     speed: float = 1.0,
     broker: str | None = None,
@@ -36,7 +35,7 @@ def run(
     cpu: int | None = None,
     stop: threading.Event | None = None,
     _services: Iterable[Service] = (),
-) -> dict[str, Any]:
+) -> RunSummary:
     """Run a config live, and return the scan's statistics and each loop's scores.
 
     It ends after `run_for` seconds of wall-clock time, on SIGINT or SIGTERM, or when another
@@ -60,9 +59,9 @@ def run(
 
             services.append(keeping(Path(history)))
         if path is not None:
-            from softpid.live.reload import service as reloading
+            from softpid.live.reload import reloading
 
-            services.append(reloading(path, dict(values or {})))
+            services.append(partial(reloading, path.absolute(), dict(values or {})))
         if web is not None:
             from softpid.web.server import service as serving
 

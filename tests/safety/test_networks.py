@@ -44,7 +44,7 @@ class Trial:
     def start(self, now):
         self.config = softpid.Config.from_dict(self.document)
         if self.run is None:
-            self.report = safety(self.config)
+            self.told, self.warnings = safety(self.config)
         self.run = Run(self.config, self.path, now)
         self.heard, self.learnt, self.scans = set(), {}, 0
 
@@ -129,7 +129,7 @@ class Trial:
     def check_outputs(self):
         values = self.run.session.safe.values(0).tolist()
         for (name, output), value in zip(self.config.output.items(), values, strict=True):
-            sent, told = payload_for(output, value), self.report["outputs"][name]
+            sent, told = payload_for(output, value), self.told[name]
             block = output.source.block
             if output.source.port == "tripped":
                 if self.is_stopped(block):
@@ -144,7 +144,7 @@ class Trial:
                     assert self.is_warned_of(f"output.{name}: after a trip"), name
 
     def is_warned_of(self, text):
-        return any(text in warning for warning in self.report["warnings"])
+        return any(text in warning for warning in self.warnings)
 
     # What may happen.
 
@@ -225,7 +225,7 @@ class Trial:
 
     def stop(self):
         self.run.halt()
-        told = {name: output["on_stop"] for name, output in self.report["outputs"].items()}
+        told = {name: output["on_stop"] for name, output in self.told.items()}
         sent = schedule_of(self.run.session.safe).last_words()
         assert sent == {name: payload for name, payload in told.items() if payload is not None}
         self.run.recorder.finish()
@@ -236,7 +236,7 @@ class Trial:
         """Where only controllers have a say, the scan itself comes to rest at the stop's value."""
         settled = self.run.runtime.machine.advance(int(3000 / self.config.tick) + 50)
         for name, output in self.config.output.items():
-            behind, told = self.net.behind(output.source), self.report["outputs"][name]
+            behind, told = self.net.behind(output.source), self.told[name]
             if set(behind) & set(self.net.controllers):
                 assert told["on_stop"] is not None, name
             if output.safe is None and self.is_decided(output.source, []):

@@ -11,7 +11,7 @@ def command(file: ConfigArgument, settings: SetOption = None, as_json: JsonOptio
     if as_json:
         common.print_json(report)
         return
-    counts = [f"{n} {kind}{'s' * (n != 1)}" for kind, n in report["counts"].items() if n]
+    counts = [f"{n} {kind}{'' if n == 1 else 's'}" for kind, n in report["counts"].items() if n]
     title = f"{file}: ok; {', '.join(counts)}"
     if report["loops"]:
         rows = [(k, v["mode"], v["sp"], v["pv"], v["out"]) for k, v in report["loops"].items()]

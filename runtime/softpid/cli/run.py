@@ -1,12 +1,14 @@
 import sys
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from softpid.cli import common, mute
 from softpid.cli.common import ConfigArgument, JsonOption, SetOption
+
+if TYPE_CHECKING:
+    from softpid.live.supervisor import RunSummary
 
 NOT_MADE_SAFE = 3  # the exit code
 
@@ -65,7 +67,7 @@ def command(
         raise typer.Exit(NOT_MADE_SAFE)
 
 
-def _print_summary(summary: Mapping[str, Any], as_json: bool) -> None:
+def _print_summary(summary: "RunSummary", as_json: bool) -> None:
     if as_json:
         common.print_json(summary)
         return
@@ -74,9 +76,9 @@ def _print_summary(summary: Mapping[str, Any], as_json: bool) -> None:
         common.print_scores("Scores (errors in sensor units, time in seconds)", summary["loops"])
 
 
-def print_timing(summary: Mapping[str, Any]) -> None:
+def print_timing(summary: "RunSummary") -> None:
     common.print_table(
         "{ticks:,} ticks, {late:,} late, {missed:,} missed".format_map(summary),
         ("µs", "median", "99%", "worst"),
-        [(name, *summary[f"{name}_us"].values()) for name in ("lateness", "scan")],
+        [("lateness", *summary["lateness_us"].values()), ("scan", *summary["scan_us"].values())],
     )

@@ -8,7 +8,6 @@ from collections.abc import AsyncIterator, Iterator
 from itertools import islice
 from logging.handlers import QueueHandler, QueueListener
 from queue import SimpleQueue
-from typing import Any
 
 from rich import box
 from rich.console import Console, Group
@@ -18,6 +17,7 @@ from rich.text import Text
 
 from softpid.blocks.keys import show_duration
 from softpid.cli.common import show
+from softpid.live.operator.states import alarm_names
 from softpid.live.scan.frames import Frame
 from softpid.live.session import Service, Session
 
@@ -103,7 +103,7 @@ def picture(session: Session, frame: Frame, most_rows: int) -> Group:
             table.add_column(title, justify="right" if title in NUMBERS else "left", min_width=6)
         names.sort(key=lambda name: not frame[f"{name}.alarms"])
         for name in names[:most_rows]:
-            table.add_row(Text(name), *_cells(session.state(name, frame)))
+            table.add_row(Text(name), *_cells(session.state(name, frame), frame[f"{name}.alarms"]))
     else:
         names = [*config.input, *(output.source for output in config.output.values())]
         names = names or list(islice(frame, 1000))
@@ -111,24 +111,26 @@ def picture(session: Session, frame: Frame, most_rows: int) -> Group:
         table.add_column("value", justify="right")
         for name in names[:most_rows]:
             quality = session.state(name, frame)["quality"] if name in config.input else "good"
-            table.add_row(Text(name), show(frame[name]) if quality == "good" else quality)
+            table.add_row(Text(name), show(frame[name]) if quality == "good" else str(quality))
     stats = session.runtime.stats()
     heading = f"{config.name}  t = {show_duration(frame.time)}  broker: {session.broker_state}"
+    more = f"and {len(names) - most_rows:,} more; " if len(names) > most_rows else ""
     footing = (
-        f"and {len(names) - most_rows:,} more; " * (len(names) > most_rows)
-        + f"{stats['ticks']:,} ticks, {stats['late']:,} late, {stats['missed']:,} missed; "
-        + f"lateness {show(stats['lateness_us']['p50'])} µs. Ctrl-C stops."
+        f"{more}{stats['ticks']:,} ticks, {stats['late']:,} late, {stats['missed']:,} missed; "
+        f"lateness {show(stats['lateness_us']['p50'])} µs. Ctrl-C stops."
     )
     return Group(Text(heading, "bold"), table, Text(footing, "dim"))
 
 
-def _cells(state: dict[str, Any]) -> list[Text]:
-    filled = round((state["out"] or 0) * BAR / 100)
+def _cells(state: dict[str, object], alarms: float) -> list[Text]:
+    mode, quality = str(state["mode"]), str(state["quality"])
+    out = state["out"] if isinstance(state["out"], float) else 0.0
+    filled = round(out * BAR / 100)
     return [
-        Text(state["mode"], "" if state["mode"] == "auto" else "yellow"),
+        Text(mode, "" if mode == "auto" else "yellow"),
         Text(show(state["sp"])),
-        Text(show(state["pv"])) if state["quality"] == "good" else Text(state["quality"], "red"),
-        Text(f"{state['out'] or 0:.1f}"),
+        Text(show(state["pv"])) if quality == "good" else Text(quality, "red"),
+        Text(f"{out:.1f}"),
         Text("█" * filled + "·" * (BAR - filled), "cyan"),
-        Text(" ".join(state["alarms"]), "bold red"),
+        Text(" ".join(alarm_names(alarms)), "bold red"),
     ]

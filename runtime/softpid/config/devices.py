@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
@@ -65,7 +65,7 @@ def _topic(text: str) -> str:
     return text
 
 
-def _payload(value: Any) -> Any:
+def _payload(value: object) -> object:
     return json.dumps(value) if isinstance(value, bool | int) else value
 
 
@@ -110,7 +110,7 @@ class Mqtt(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _no_secret(cls, given: Any) -> Any:
+    def _no_secret(cls, given: object) -> object:
         if isinstance(given, dict) and any(str(key).lower() == "password" for key in given):
             raise ValueError(
                 f"keep the password out of the file; put it in the environment variable "

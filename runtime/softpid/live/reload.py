@@ -6,20 +6,18 @@ import re
 from collections import defaultdict
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 from softpid.blocks.block import SWITCHED_OFF, is_switched_off, lookup
-from softpid.blocks.keys import SignalName
+from softpid.blocks.keys import Setting, SignalName
 from softpid.config.loading import load
 from softpid.config.model import SECTIONS, Config
 from softpid.engine.memory import Write
 from softpid.errors import InputError
-from softpid.live.operator.commands import BUTTONS
-from softpid.live.operator.edits import FOLLOWERS, differences, is_label, listed
+from softpid.live.operator.commands import BUTTONS, Checked, CommandRecord
+from softpid.live.operator.edits import FOLLOWERS, Edits, differences, is_label, listed
 from softpid.live.os_signals import KeptHangup, handled, handler_of
-from softpid.live.session import Service, Session
+from softpid.live.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -33,15 +31,11 @@ _OUTSIDE = re.compile(
 _OPTIONAL = re.compile(r"pid\..*|(sensor\.)?(noise|drift)|fallback|manual|local_setpoint")
 
 
-def service(path: str | Path, values: Mapping[str, Any] | None = None) -> Service:
-    """`values` were set over the file at the start, and stay set over it."""
-    return partial(_listening, Path(path).absolute(), values)
-
-
 @asynccontextmanager
-async def _listening(
-    path: Path, values: Mapping[str, Any] | None, session: Session
+async def reloading(
+    path: Path, values: Mapping[str, object], session: Session
 ) -> AsyncIterator[None]:
+    """With a path and the `values` that stay set over the file, it is a service."""
     loop, asked = asyncio.get_running_loop(), asyncio.Event()
 
     async def serve() -> None:
@@ -64,10 +58,10 @@ async def _listening(
         stop_serving()
 
 
-async def reload(session: Session, path: Path, values: Mapping[str, Any] | None = None) -> bool:
+async def reload(session: Session, path: Path, values: Mapping[str, object] | None = None) -> bool:
     """All of the edits, between two ticks, or none. Values that were not edited stay as they are
     now, whoever set them."""
-    outcome: dict[str, Any] = {"ok": True, "origin": "SIGHUP", "target": str(path)}
+    outcome = CommandRecord(ok=True, origin="SIGHUP", target=str(path), command="reload")
     try:
         config, edits = await asyncio.to_thread(_read, session.config, path, values)
         try:
@@ -76,7 +70,7 @@ async def reload(session: Session, path: Path, values: Mapping[str, Any] | None 
             raise InputError(f"{path}: {error}") from None
     except Exception as error:  # whatever is in the file, the run goes on
         log.error("reload refused, and the running config stays in force: %s", error)
-        outcome |= {"ok": False, "command": "reload", "error": str(error)}
+        outcome |= {"ok": False, "error": str(error)}
     else:
         session.runtime.post(writes)
         if edits:
@@ -87,12 +81,10 @@ async def reload(session: Session, path: Path, values: Mapping[str, Any] | None 
         outcome |= {"command": f"reload: {listed(changes) or 'no change'}", "applied": applied}
     for listener in session.commands.listeners:
         listener(outcome)
-    return bool(outcome["ok"])
+    return outcome["ok"]
 
 
-def _read(
-    running: Config, path: Path, values: Mapping[str, Any] | None
-) -> tuple[Config, dict[str, tuple[Any, Any]]]:
+def _read(running: Config, path: Path, values: Mapping[str, object] | None) -> tuple[Config, Edits]:
     config = load(path, values)
     edits = differences(running, config)
     for name in running.plant.keys() & config.plant.keys():
@@ -101,11 +93,11 @@ def _read(
     return config, edits
 
 
-def _writes(session: Session, config: Config, edits: Mapping[str, tuple[Any, Any]]) -> list[Write]:
+def _writes(session: Session, config: Config, edits: Edits) -> list[Write]:
     machine, running = session.runtime.machine, session.config
     if odd := sorted(running.blocks.keys() ^ config.blocks.keys()):
         raise InputError(f"adding or removing {listed(odd)} needs a restart")
-    by_block: dict[str, dict[str, Any]] = defaultdict(dict)
+    by_block: dict[str, Checked] = defaultdict(dict)
     fixed = []
     for path, (was, now) in edits.items():
         section, name, key = [*path.split(".", 2), "", ""][:3]
@@ -143,7 +135,7 @@ def _is_switched_off(session: Session, name: str) -> bool:
     return is_switched_off(now[0], now[1], lookup(session.config.blocks[name], "mode"))
 
 
-def _check_with_commands(session: Session, name: str, keys: Mapping[str, Any], new: Config) -> None:
+def _check_with_commands(session: Session, name: str, keys: Checked, new: Config) -> None:
     """The file is valid alone, but must also be so with what commands and events have set."""
     commands = differences(session.config.blocks[name], session.commands.present(name))
     kept = {key: now for key, (_, now) in commands.items() if key not in keys}
@@ -159,5 +151,5 @@ def _check_with_commands(session: Session, name: str, keys: Mapping[str, Any], n
         raise InputError(f"{error} (with {listed(list(kept))} as set during the run)") from None
 
 
-def _shown(value: Any) -> str:
+def _shown(value: Setting) -> str:
     return "none" if value is None else f"{value:g}" if isinstance(value, float) else str(value)

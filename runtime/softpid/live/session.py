@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Coroutine
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from softpid.config.model import Config
 from softpid.live.operator.commands import Commands, Reply
@@ -13,7 +13,8 @@ from softpid.live.safe import SafeState
 from softpid.live.scan.frames import Frame
 from softpid.live.scan.runtime import Runtime
 
-Service = Callable[["Session"], contextlib.AbstractAsyncContextManager[Any]]
+T = TypeVar("T")
+Service = Callable[["Session"], contextlib.AbstractAsyncContextManager[object]]
 """Entered before the scan starts, and left after it has stopped and the halting tick has run."""
 
 
@@ -52,10 +53,10 @@ class Session:
         self.error = self.error or error
         self.request_stop()
 
-    def spawn(self, job: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+    def spawn(self, job: Coroutine[object, None, T]) -> asyncio.Task[T]:
         """A task that the run cannot do without: if it raises, the run fails."""
 
-        def check(task: asyncio.Task[Any]) -> None:
+        def check(task: asyncio.Task[T]) -> None:
             if not task.cancelled() and (error := task.exception()):
                 self.fail(error)
 
@@ -87,7 +88,7 @@ class Session:
             return reply | {"stored": False, "warning": f"applied, but not stored: {trouble}"}
         return reply | {"stored": True}
 
-    def state(self, name: str, frame: Frame) -> dict[str, Any]:
+    def state(self, name: str, frame: Frame) -> dict[str, object]:
         """A block's state as a JSON object: what is published on `softpid/NAME/BLOCK`."""
         return self._states.state(name, frame)
 

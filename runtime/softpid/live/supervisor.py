@@ -6,14 +6,14 @@ import logging
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
+from softpid.engine.scores import Scores
 from softpid.errors import InputError
 from softpid.live.lookout import Lookout
 from softpid.live.os_signals import Handler, KeptHangup, handled, handler_of
 from softpid.live.safe import halting
 from softpid.live.scan import clock, pacer
-from softpid.live.scan.runtime import Runtime
+from softpid.live.scan.runtime import Runtime, ScanStats
 from softpid.live.session import Service, Session, pause
 from softpid.live.systemd import Notifier
 
@@ -24,13 +24,19 @@ STOP_WITHIN = 5.0
 ABORT_WITHIN = 15
 
 
+class RunSummary(ScanStats):
+    loops: dict[str, Scores]
+    broker: str  # how the connection stood at the end
+    not_made_safe: list[str]  # the outputs whose safe value was refused or never left
+
+
 def supervise(
     runtime: Runtime,
     services: Iterable[Service],
     *,
     prepare_thread: Callable[[], None] | None = None,
     stop: threading.Event | None = None,
-) -> dict[str, Any]:
+) -> RunSummary:
     """Run until the end, a stop or an error. However it ends, the outputs are made safe."""
     try:
         with contextlib.suppress(RuntimeError):
@@ -57,7 +63,7 @@ async def _run(
     services: Iterable[Service],
     prepare_thread: Callable[[], None] | None,
     stop: threading.Event,
-) -> dict[str, Any]:
+) -> RunSummary:
     session, lookout, systemd = Session(runtime), Lookout(runtime), Notifier()
     loop = asyncio.get_running_loop()
     async with contextlib.AsyncExitStack() as stack:
@@ -83,10 +89,11 @@ async def _run(
             summary = _halt(session)
     if session.error:
         raise session.error
-    return summary | {"not_made_safe": session.not_made_safe}
+    summary["not_made_safe"] = session.not_made_safe  # known only now that the drivers have left
+    return summary
 
 
-def _halt(session: Session) -> dict[str, Any]:
+def _halt(session: Session) -> RunSummary:
     runtime = session.runtime
     session.safe.is_held = True
     stopper = threading.Thread(target=runtime.stop, daemon=True)
@@ -94,7 +101,8 @@ def _halt(session: Session) -> dict[str, Any]:
     stopper.join(STOP_WITHIN)
     if runtime.running:
         raise RuntimeError("the scan is stuck within a tick")
-    summary = runtime.stats() | {"loops": runtime.machine.scores(), "broker": session.broker_state}
+    scores, broker = runtime.machine.scores(), session.broker_state
+    summary = RunSummary(**runtime.stats(), loops=scores, broker=broker, not_made_safe=[])
     for hook in session.before_halt:
         try:
             hook()

@@ -29,7 +29,7 @@ from softpid.history.record.tracks import (
 from softpid.history.record.writer import Writer
 from softpid.history.resume import age
 from softpid.history.resume.restart import restart
-from softpid.live.operator.commands import Reply
+from softpid.live.operator.commands import CommandRecord
 from softpid.live.scan.frames import Entry, Image
 from softpid.live.session import Service, Session
 
@@ -137,7 +137,7 @@ class Recorder:
         document = self.runtime.config.to_dict()
         return {"revision": self._reloads, "time": self.clock(), "config": schema.to_json(document)}
 
-    def _heard(self, reply: Reply) -> None:
+    def _heard(self, reply: CommandRecord) -> None:
         row = {key: _text(str(reply[key])[:1000]) for key in ("origin", "target", "command")}
         error = None if reply["ok"] else _text(reply["error"][:1000])
         when = {"tick": self._next_tick, "time": self.clock()}

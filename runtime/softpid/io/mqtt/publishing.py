@@ -10,7 +10,7 @@ from softpid.errors import InputError, nearest
 from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.payloads import to_json
 from softpid.io.mqtt.twins import Twins
-from softpid.live.operator.commands import Reply
+from softpid.live.operator.commands import CommandRecord
 from softpid.live.operator.outage import departures
 from softpid.live.scan import clock
 from softpid.live.session import Session
@@ -75,9 +75,9 @@ class Publisher:
             for name in names:
                 connection.send(f"{self.root}/{name}", to_json(self.session.state(name, frame)))
 
-    def _on_command(self, reply: Reply) -> None:
-        if reply["ok"] and reply["target"] in self.blocks:
-            self._commanded[reply["target"]] = 2
+    def _on_command(self, record: CommandRecord) -> None:
+        if record["ok"] and record["target"] in self.blocks:
+            self._commanded[record["target"]] = 2
             self.session.runtime.want_wakeup()
 
     def publish_commanded(self, connection: BrokerConnection) -> None:
@@ -94,7 +94,7 @@ class Publisher:
 
     def report(self, connection: BrokerConnection) -> None:
         self._reported_at = clock.now()
-        report = self.session.runtime.stats() | self.twins.report()
+        report = {**self.session.runtime.stats(), **self.twins.report()}
         report |= {"received": self.received, "refused": self._refused()}
         if self.twins.has_company:
             report["changed"] = departures(self.session.commands)

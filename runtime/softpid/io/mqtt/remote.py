@@ -2,7 +2,6 @@
 
 import json
 import logging
-from typing import Any
 
 from softpid.io.mqtt.payloads import text_of
 from softpid.live.operator.commands import Commands, Reply
@@ -32,7 +31,7 @@ class Remote:
         if len(payload) > MAX_COMMAND:
             return self._refuse(name, f"a command is at most {MAX_COMMAND} bytes")
         text = text_of(payload)
-        command: Any
+        command: object
         try:
             command = json.loads(text)
         except (ValueError, RecursionError):

@@ -1,8 +1,9 @@
 """Relay tests on running loops: what each command writes, and how a test stands."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
+from softpid.blocks.block import leaves
+from softpid.blocks.keys import Setting
 from softpid.blocks.loop import relay
 from softpid.blocks.loop.loop import Loop
 from softpid.blocks.ports import GOOD
@@ -12,6 +13,8 @@ from softpid.live.scan.runtime import Runtime
 
 ACTIONS = ("start", "abort", "accept", "discard")
 SETTINGS = tuple(key for key in relay.Relay.model_fields if key not in ("start", "abort"))
+_LIMITS = ("relay.pv_limits", "relay.output_limits")
+_ENDS = [f"{key}.{end}" for key in _LIMITS for end in (0, 1)]
 
 
 class Autotuning:
@@ -19,7 +22,7 @@ class Autotuning:
         self.runtime = runtime
         self._dismissed: set[str] = set()
 
-    def status(self, name: str, frame: Frame | None) -> dict[str, Any] | None:
+    def status(self, name: str, frame: Frame | None) -> dict[str, object] | None:
         """None before the first test, and once its result is accepted or discarded."""
         phase = frame[f"{name}.relay_phase"] if frame else relay.IDLE
         if phase == relay.TESTING:
@@ -38,7 +41,7 @@ class Autotuning:
         frame = self.runtime.latest()
         return frame is not None and frame[f"{name}.relay_phase"] == relay.TESTING
 
-    def keys(self, name: str, loop: Loop, command: Mapping[str, Any]) -> dict[str, Any]:
+    def keys(self, name: str, loop: Loop, command: Mapping[str, object]) -> dict[str, Setting]:
         """What to write: keys of the relay or, to accept a proposal, gains."""
         settings = dict(command)
         action = str(settings.pop("autotune")).strip().lower()
@@ -56,8 +59,8 @@ class Autotuning:
             return {"relay.abort": True}
         if action == "discard":
             return {}
-        proposal = dict((self.status(name, self.runtime.latest()) or {}).get("proposal", {}))
-        if not proposal:
+        proposal = (self.status(name, self.runtime.latest()) or {}).get("proposal")
+        if not isinstance(proposal, dict):
             raise InputError('autotune: there is no proposal; send "start" and let the test finish')
         if (found := proposal.pop("action")) != loop.pid.action:
             raise InputError(
@@ -73,7 +76,7 @@ class Autotuning:
         else:
             self._dismissed.discard(name)
 
-    def _start(self, name: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    def _start(self, name: str, settings: Mapping[str, object]) -> dict[str, Setting]:
         from softpid.tuning import autotune
 
         for key in settings:
@@ -88,7 +91,5 @@ class Autotuning:
         loop = self.runtime.config.loop[name]
         configured = {key: getattr(loop.relay, key) for key in SETTINGS}
         keys = autotune.start(loop, configured | dict(settings))
-        for key in ("relay.pv_limits", "relay.output_limits"):
-            ends = keys.pop(key)
-            keys[f"{key}.0"], keys[f"{key}.1"] = ends if isinstance(ends, Sequence) else [None] * 2
-        return keys
+        blank = dict.fromkeys([*(key for key in keys if key not in _LIMITS), *_ENDS])
+        return blank | dict(leaves(keys))

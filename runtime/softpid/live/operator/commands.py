@@ -3,17 +3,16 @@
 import json
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, cast
+from typing import NotRequired, TypedDict, cast
 
 from softpid.blocks import cascade
 from softpid.blocks.block import SWITCHED_OFF, Block, leaves, lookup
-from softpid.blocks.keys import SignalName
+from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.loop.loop import Loop
 from softpid.blocks.loop.pid import MANUAL
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
 from softpid.config.messages import retuned
 from softpid.config.risks import left_running
-from softpid.engine.memory import Write
 from softpid.errors import InputError, nearest
 from softpid.live.operator.autotuning import Autotuning
 from softpid.live.scan.runtime import Runtime
@@ -25,25 +24,43 @@ BUTTONS = ("acknowledge", "reset_trip")
 OPERATOR_KEYS = ("setpoint", "mode", "manual", "cascade", "paused", *GAINS, *BUTTONS, "autotune")
 _PUBLISHED_AS = {"sp": "setpoint", "out": "manual", "output": "manual"}
 
-Reply = dict[str, Any]
+Checked = dict[str, Setting]
+"""Values that may be written, by a block's keys."""
+
+
+class Reply(TypedDict):
+    ok: bool
+    applied: NotRequired[Checked]
+    warning: NotRequired[str]
+    error: NotRequired[str]
+    stored: NotRequired[bool]
+    id: NotRequired[str | int]
+
+
+class CommandRecord(Reply):
+    """What listeners are told of a command or a reload."""
+
+    origin: str
+    target: str
+    command: str
 
 
 class Commands:
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
-        self.listeners: list[Callable[[Reply], None]] = []
+        self.listeners: list[Callable[[CommandRecord], None]] = []
         self.obstacle: str | None = None  # while set, every command is refused with it
         self.autotuning = Autotuning(runtime)
-        self._posted: dict[tuple[str, str], tuple[int, Any]] = {}
+        self._posted: dict[tuple[str, str], tuple[int, Setting]] = {}
 
-    def operate(self, name: str, command: Any, origin: str) -> Reply:
+    def operate(self, name: str, command: object, origin: str) -> Reply:
         """An operator's command to a block, such as {"mode": "manual", "manual": 30}."""
         return self._carry_out(name, command, origin, lambda: self._operator(name, command))
 
-    def inject(self, path: str, value: Any, origin: str) -> Reply:
+    def inject(self, path: str, value: object, origin: str) -> Reply:
         """Disturb a simulated plant or instrument, by the path of the value."""
 
-        def writes() -> tuple[str, dict[str, Any]]:
+        def writes() -> tuple[str, Checked]:
             config = self.runtime.config
             name, key = config.locate(path)
             block = config.blocks[name]
@@ -51,7 +68,7 @@ class Commands:
                 raise InputError(f"{path}: only simulated plants and sensor faults can be injected")
             if cascade.is_real(block.measured(), config.blocks):
                 raise InputError(f"{path}: that sensor is real; faults go into simulated ones only")
-            return name, self._checked(name, {key: value})
+            return name, self._checked(name, {key: value}, self.present(name))
 
         return self._carry_out(str(path)[:200], value, origin, writes)
 
@@ -61,7 +78,7 @@ class Commands:
         self._carry_out(name, values, origin, lambda: (name, dict(values)))
         self.obstacle = obstacle
 
-    def value(self, name: str, key: str) -> Any:
+    def value(self, name: str, key: str) -> Setting:
         """A key's value in force, counting commands that wait for the next tick."""
         number, posted = self._posted.get((name, key), (0, None))
         if not self.runtime.is_applied(number):
@@ -72,7 +89,7 @@ class Commands:
         """A block as it stands now, after events and commands."""
         config, machine = self.runtime.config, self.runtime.machine
         block = config.blocks[name]
-        now = {}
+        now: dict[str, object] = {}
         for key in machine.writable(name):
             try:
                 before = lookup(block, key)
@@ -92,11 +109,7 @@ class Commands:
         return config.changed_block(name, block, now) if now else block
 
     def _carry_out(
-        self,
-        target: str,
-        command: Any,
-        origin: str,
-        check: Callable[[], tuple[str, dict[str, Any]]],
+        self, target: str, command: object, origin: str, check: Callable[[], tuple[str, Checked]]
     ) -> Reply:
         reply: Reply = {"ok": True}
         try:
@@ -104,7 +117,7 @@ class Commands:
                 raise InputError(self.obstacle)
             name, values = check()
             machine = self.runtime.machine
-            writes: list[Write] = [w for k, v in values.items() for w in machine.writes(name, k, v)]
+            writes = [w for k, v in values.items() for w in machine.writes(name, k, v)]
             if "mode" in values and machine.can_write(name, SWITCHED_OFF):
                 writes += machine.writes(name, SWITCHED_OFF, values["mode"] == "off")
             number = self.runtime.post(writes)
@@ -121,10 +134,10 @@ class Commands:
         outcome = "applied" if reply["ok"] else f"refused: {reply['error']}"
         log.info("command from %s to %s %s %s", origin, ascii(str(target)[:80]), text, outcome)
         for listener in self.listeners:
-            listener(reply | {"origin": origin, "target": target, "command": text})
+            listener({**reply, "origin": origin, "target": target, "command": text})
         return reply
 
-    def _warnings(self, name: str, values: Mapping[str, Any]) -> Iterator[str]:
+    def _warnings(self, name: str, values: Checked) -> Iterator[str]:
         """What a command that has been taken may not do as its sender expects."""
         config, frame = self.runtime.config, self.runtime.latest()
         block = config.blocks[name]
@@ -140,7 +153,7 @@ class Commands:
             risks = block.model_copy(update={key: values[key]}).risks(config.blocks)
             yield from (risk for risk in risks if risk not in known)
 
-    def _operator(self, name: str, command: Any) -> tuple[str, dict[str, Any]]:
+    def _operator(self, name: str, command: object) -> tuple[str, Checked]:
         config = self.runtime.config
         if name not in config.blocks:
             raise InputError(f"there is no {name[:80]!r}; {nearest(name, config.blocks)}")
@@ -173,17 +186,17 @@ class Commands:
         if cause := block.standing_cause(name, frame, self.runtime.config.blocks):
             raise InputError(f"reset_trip: {cause} is still active; reset once it has cleared")
 
-    def _autotune(self, name: str, command: dict[str, Any]) -> dict[str, Any]:
+    def _autotune(self, name: str, command: dict[str, object]) -> Checked:
         if name not in self.runtime.config.loop:
             raise InputError("autotune: only a loop can be tuned")
         loop = cast(Loop, self.present(name))
         values = self.autotuning.keys(name, loop, command)
         if "kc" in values:
-            values = self._checked(name, self._for_loop(name, loop, values), loop)
-        self.autotuning.done(name, command["autotune"])
+            values = self._checked(name, self._for_loop(name, loop, dict(values)), loop)
+        self.autotuning.done(name, str(command["autotune"]))
         return values
 
-    def _for_loop(self, name: str, loop: Loop, command: dict[str, Any]) -> dict[str, Any]:
+    def _for_loop(self, name: str, loop: Loop, command: dict[str, object]) -> dict[str, object]:
         if "manual" in command and self.autotuning.is_testing(name):
             raise InputError(
                 'manual: a relay test has the output; send {"autotune": "abort"} first'
@@ -208,13 +221,10 @@ class Commands:
                     command[f"pid.{key}"] = getattr(tuning, key)
         return command
 
-    def _checked(
-        self, name: str, values: Mapping[str, Any], block: Block | None = None
-    ) -> dict[str, Any]:
+    def _checked(self, name: str, values: Mapping[str, object], block: Block) -> Checked:
         """The values as the block's declaration reads them."""
-        block = block or self.present(name)
         changed = self.runtime.config.changed_block(name, block, values)
-        checked: dict[str, Any] = {}
+        checked: Checked = {}
         for key in values:
             value = lookup(changed, key)
             checked |= dict(leaves(value, key + ".")) if isinstance(value, tuple) else {key: value}
@@ -223,7 +233,7 @@ class Commands:
         return checked
 
 
-def _shown(command: Any) -> str:
+def _shown(command: object) -> str:
     try:
         return json.dumps(command, default=str)[:200]
     except (ValueError, RecursionError):

@@ -1,16 +1,17 @@
 """What differs between two versions of a config."""
 
-from typing import Any
-
 from softpid.blocks.block import leaves
+from softpid.blocks.keys import Setting
 
 LABELS = ("description", "unit")
 FOLLOWERS = ("manual", "local_setpoint", "pid.bias")
 """Keys that take their value from the run when they are left out."""
+Edits = dict[str, tuple[Setting, Setting]]
+"""By dotted key, the value before and after; None where it is left out."""
 
 
-def differences(old: Any, new: Any) -> dict[str, tuple[Any, Any]]:
-    """Each dotted key below two tables whose value differs; None where it is left out."""
+def differences(old: object, new: object) -> Edits:
+    """Between two tables, as models or as dicts."""
     if old == new:
         return {}
     before, after = dict(leaves(old)), dict(leaves(new))
@@ -23,4 +24,5 @@ def is_label(key: str) -> bool:
 
 
 def listed(names: list[str]) -> str:
-    return ", ".join(names[:5]) + f" and {len(names) - 5:,} more" * (len(names) > 5)
+    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    return ", ".join(names[:5]) + more

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 from softpid.blocks.guards.alarms import ALARMS
 from softpid.blocks.loop.relay import Relay
@@ -22,7 +21,7 @@ def number(value: float) -> float | None:
     return float(f"{value:.10g}") + 0.0 if math.isfinite(value) else None
 
 
-def _spelling(name: str, port: Port) -> Callable[[float], Any]:
+def _spelling(name: str, port: Port) -> Callable[[float], object]:
     if port.words:
         return lambda code: port.words[int(code)]
     if name in ("alarms", "unacknowledged"):
@@ -33,17 +32,17 @@ def _spelling(name: str, port: Port) -> Callable[[float], Any]:
 _READINGS = ("pv", "pv_pct", "value")  # stale or made up while quality is not good
 _LEFT_OUT = ("pv_true", "fresh", *Relay.PORTS)
 
-Field = tuple[str, int, Callable[[float], Any]]
+_Shown = tuple[str, int, Callable[[float], object]]  # a field, its column and its spelling
 
 
 class BlockStates:
     def __init__(self, commands: Commands) -> None:
         self.commands = commands
-        self._fields: dict[str, list[Field]] = {}
+        self._fields: dict[str, list[_Shown]] = {}
 
-    def state(self, name: str, frame: Frame) -> dict[str, Any]:
+    def state(self, name: str, frame: Frame) -> dict[str, object]:
         item = frame.row.item
-        state: dict[str, Any] = {"t": number(frame.time)}
+        state: dict[str, object] = {"t": number(frame.time)}
         state |= {key: spell(item(column)) for key, column, spell in self._fields_of(name)}
         if state.get("quality", "good") != "good":
             state |= {key: None for key in _READINGS if key in state}
@@ -52,7 +51,7 @@ class BlockStates:
             state["autotune"] = self.commands.autotuning.status(name, frame)
         return state
 
-    def _fields_of(self, name: str) -> list[Field]:
+    def _fields_of(self, name: str) -> list[_Shown]:
         if name not in self._fields:
             runtime = self.commands.runtime
             block = runtime.config.blocks[name]
@@ -68,7 +67,7 @@ class BlockStates:
             ]
         return self._fields[name]
 
-    def _settings(self, name: str) -> dict[str, Any]:
+    def _settings(self, name: str) -> dict[str, object]:
         """What an operator can write, and no signal shows."""
         commands, machine = self.commands, self.commands.runtime.machine
         block = commands.runtime.config.blocks[name]

@@ -1,19 +1,18 @@
 """What the scan hands out: frames of signals, its journal, and images of its memory."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from softpid.engine.memory import Write
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices
 
 
 class Frames(NamedTuple):
     """Consecutive scans: their tick numbers, and a row of values for each."""
 
-    ticks: NDArray[np.int64]
+    ticks: Indices
     values: Array
     cursor: int  # ask from here next time
     lost: int  # frames that the ring had already overwritten
@@ -61,7 +60,7 @@ class Image(NamedTuple):
     memories: Sequence[Array]
 
 
-def percentiles(histogram: NDArray[Any], per_octave: int, worst: int) -> dict[str, float | None]:
+def percentiles(histogram: Indices, per_octave: int, worst: int) -> dict[str, float | None]:
     """The median, the 99th percentile and the worst, in µs, from logarithmic bins of ns."""
     total = np.cumsum(histogram)
     if not total[-1]:
