@@ -1,7 +1,7 @@
 """How a plant declares its parameters, ports and equations."""
 
 from types import EllipsisType
-from typing import Any, ClassVar, TypedDict, TypeVar, Unpack
+from typing import ClassVar, TypedDict, TypeVar, Unpack, cast
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -19,9 +19,8 @@ def quantity(
     unit: str, description: str, default: Number | EllipsisType = ..., **bounds: Unpack[Bounds]
 ) -> Number:
     """Declare a number with its unit. Without a default, a config must give it."""
-    # pydantic puts the number in the field's place.
-    field: Any = Field(default, description=description, json_schema_extra={"unit": unit}, **bounds)
-    return field  # type: ignore[no-any-return]
+    field = Field(default, description=description, json_schema_extra={"unit": unit}, **bounds)
+    return cast(Number, field)  # pydantic puts the number in the field's place
 
 
 class Table(BaseModel):

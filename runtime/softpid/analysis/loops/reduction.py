@@ -51,7 +51,7 @@ def reduce(process: Process, order: int = 1) -> Reduced:
     return half_rule(plant.single * filtered, order, (process.period or 0.0) / 2)
 
 
-def half_rule(path: Zpk, order: int = 1, more_delay: float = 0.0) -> Reduced:
+def half_rule(path: Zpk, order: int, more_delay: float) -> Reduced:
     if not 0 <= path.integrators <= 2:
         count = "no steady gain" if path.integrators < 0 else "more than two integrators"
         raise UnfitError(f"the plant has {count}")

@@ -68,6 +68,7 @@ class LoopRates:
                 "shorten the duration for a truer one."
             )
         self.has_test_step, self.simulated_limit = False, math.inf
+        self.unfit = ""  # why the rule last gave no tuning
         self.perfect = self._excited(perfect, [loop, *model.primaries(loop)])
         self.config = self._delayed(self.perfect)
         # Jitter and lost samples cost nothing in the limit, but a delay stays.
@@ -207,7 +208,6 @@ class LoopRates:
         def affordable(row: TickRow) -> bool:
             return row["stable"] and row["cost"] is not None and row["cost"] < cost
 
-        self.unfit = ""
         limit = self._stable_limit()
         rows = [self._row(period) for period in periods or self._default_periods(limit)]
         while not periods and limit and not affordable(rows[0]) and rows[0]["tick"] > 4 * self.fine:

@@ -159,9 +159,8 @@ def sampled(
 
 def scores(config: Config, loop: str) -> dict[str, float]:
     """The loop's scores and its greatest overshoot; none if the plant runs away."""
-    machine = Machine(
-        config, record=[f"{name}.pv_true" for name in config.loop], score_on="pv_true"
-    )
+    true_pvs = [f"{name}.pv_true" for name in config.loop]
+    machine = Machine(config, record=true_pvs, score_on="pv_true")
     steps = StepWatcher(machine, "pv_true")
     while count := min(config.ticks + 1 - machine.next_tick, 2**16):
         steps.watch(machine.advance(count), count)

@@ -99,7 +99,7 @@ class Random:
 
 
 Axis = Steps | Listed | Random
-AxisValues = str | float | Iterable[float | str]  # an axis as a caller gives it
+AxisValues = str | float | Iterable[object]  # an axis as a caller gives it, not yet checked
 
 
 class Space:
