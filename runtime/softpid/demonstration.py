@@ -71,9 +71,8 @@ def demo(
     config = _example("tank_controller", speed, values)
     ticks = config.ticks
     with _emulator(speed, port) as (says, hears):
-        runtime = Runtime(
-            config, speed=speed, run_for=None if stay else ticks * config.tick / speed
-        )
+        run_for = None if stay else ticks * config.tick / speed
+        runtime = Runtime(config, speed=speed, run_for=run_for)
         warm_up()  # while the emulator does the same
         if not (url := says.readline().strip()):
             raise InputError("the plant emulator did not start; see the message above")

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import softpid
-from softpid.io.mqtt import replies
+from softpid.io.mqtt import remote
 from softpid.live.scan import clock, pacer
 from softpid.live.scan.runtime import Runtime
 from support.broker import wait_until
@@ -238,7 +238,7 @@ def test_replies_wait_for_the_store_in_order_and_outlast_a_stop(broker, peer, mo
         while not run.session.halted:
             await asyncio.sleep(0.01)
 
-    monkeypatch.setattr(replies, "MOST_WAITING", 3)
+    monkeypatch.setattr(remote, "MOST_WAITING", 3)
     with running(heater(mqtt={"commands": True}), broker.url) as run:
         run.session.store_commands = store
         for n, setpoint in enumerate([51, "hot", 52, 53]):

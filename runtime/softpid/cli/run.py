@@ -59,21 +59,17 @@ def command(
             _services=views,
         )
     try:
-        _print_summary(summary, as_json)
+        if as_json:
+            common.print_json(summary)
+        else:
+            print_timing(summary)
+            if loops := summary["loops"]:
+                common.print_scores("Scores (errors in sensor units, time in seconds)", loops)
         sys.stdout.flush()
     except (OSError, SystemExit):  # rich exits on a broken pipe; the exit code is the run's
         mute(sys.stdout)
     if summary["not_made_safe"]:
         raise typer.Exit(NOT_MADE_SAFE)
-
-
-def _print_summary(summary: "RunSummary", as_json: bool) -> None:
-    if as_json:
-        common.print_json(summary)
-        return
-    print_timing(summary)
-    if summary["loops"]:
-        common.print_scores("Scores (errors in sensor units, time in seconds)", summary["loops"])
 
 
 def print_timing(summary: "RunSummary") -> None:

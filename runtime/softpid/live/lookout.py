@@ -66,14 +66,8 @@ class Lookout:
             note = ", until the first reading" if waits else ""
             if alarm == "trip":
                 note = self._cause(name) + '; it stays so until {"reset_trip": true}'
-            log.log(
-                logging.INFO if waits else logging.WARNING,
-                "%s: alarm %s %s%s",
-                name,
-                alarm,
-                at,
-                note,
-            )
+            level = logging.INFO if waits else logging.WARNING
+            log.log(level, "%s: alarm %s %s%s", name, alarm, at, note)
         for alarm in alarm_names(int(before) & ~int(after)):
             log.info("%s: alarm %s cleared %s", name, alarm, at)
 
@@ -86,12 +80,9 @@ class Lookout:
         if not is_held:
             log.info("%s is no longer held %s", name, at)
             return
-        log.log(
-            logging.INFO if self._started_at is None else logging.WARNING,
-            "%s is held at its safe output %s: a guard has no reading, or a program waits",
-            name,
-            at,
-        )
+        level = logging.INFO if self._started_at is None else logging.WARNING
+        why = "a guard has no reading, or a program waits"
+        log.log(level, "%s is held at its safe output %s: %s", name, at, why)
 
     def _check_silence(self, elapsed: float) -> None:
         inputs = self.runtime.config.input

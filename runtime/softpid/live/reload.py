@@ -44,18 +44,14 @@ async def reloading(
             await reload(session, path, values)
 
     before, task = handler_of("SIGHUP"), session.spawn(serve())
-
-    def stop_serving() -> None:
-        task.cancel()
-
-    session.before_halt.append(stop_serving)
+    session.before_halt.append(task.cancel)
     try:
         with handled("SIGHUP", lambda *_: loop.call_soon_threadsafe(asked.set)):
             if isinstance(before, KeptHangup) and before.came:  # the file may have been edited
                 asked.set()
             yield
     finally:
-        stop_serving()
+        task.cancel()
 
 
 async def reload(session: Session, path: Path, values: Mapping[str, object] | None = None) -> bool:
@@ -102,9 +98,8 @@ def _writes(session: Session, config: Config, edits: Edits) -> list[Write]:
     for path, (was, now) in edits.items():
         section, name, key = [*path.split(".", 2), "", ""][:3]
         is_new_output = section == "output" and (name in running.output) != (name in config.output)
-        if (_OUTSIDE.fullmatch(path) and not is_new_output) or (
-            is_label(key) and section != "event"
-        ):
+        is_outside = _OUTSIDE.fullmatch(path) and not is_new_output
+        if is_outside or (is_label(key) and section != "event"):
             continue
         if (
             section not in SECTIONS
@@ -140,9 +135,8 @@ def _check_with_commands(session: Session, name: str, keys: Checked, new: Config
     commands = differences(session.config.blocks[name], session.commands.present(name))
     kept = {key: now for key, (_, now) in commands.items() if key not in keys}
     for key in commands.keys() & keys.keys():
-        log.warning(
-            "%s.%s = %s gives way to the file", new.path_of(name), key, _shown(commands[key][1])
-        )
+        value = _shown(commands[key][1])
+        log.warning("%s.%s = %s gives way to the file", new.path_of(name), key, value)
     try:
         block = new.changed_block(name, new.blocks[name], kept)
         for risk in set(block.risks(new.blocks)) - set(new.blocks[name].risks(new.blocks)):

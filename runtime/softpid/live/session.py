@@ -29,7 +29,7 @@ class Session:
         self.broker_state = "off"
         self.stop_requested = asyncio.Event()
         self.after_scan: list[Callable[[], None]] = []  # each time, after `runtime.want_wakeup`
-        self.before_halt: list[Callable[[], None]] = []  # the scan has stopped; outputs still stand
+        self.before_halt: list[Callable[[], object]] = []  # the scan has stopped; outputs stand
         self.on_reload: list[Callable[[], None]] = []
         # One for each driver: sends the stop values now, and says whether they all arrived.
         self.flushes: list[Callable[[], Awaitable[bool]]] = []

@@ -101,7 +101,7 @@ def test_commands_are_logged_and_told_to_listeners(session, caplog):
     "payload", [b"75", b"[1]", b"{}", b"\xff", b"[" * 4000, b" " * 5000, b'{"kc": NaN, "id": NaN}']
 )
 def test_garbage_over_mqtt_gets_an_answer_that_is_json(session, payload):
-    reply = remote.Remote(session.commands).answer("TIC", payload, False)
+    reply = remote.Remote(session).answer("TIC", payload)
     assert json.loads(json.dumps(reply, allow_nan=False))["ok"] is False
 
 

@@ -6,11 +6,12 @@ says nothing and nothing expires, so they go at QoS 0, which brokers are least l
 
 import logging
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 
 from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.payloads import payload_for
+from softpid.live.operator.edits import listed
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
 
@@ -25,8 +26,8 @@ def life_of(refresh: float) -> int:
 
 
 class Delivery:
-    def __init__(self, session: Session, on_change: Callable[[], None]) -> None:
-        self.session, self._on_change = session, on_change
+    def __init__(self, session: Session) -> None:
+        self.session = session
         self.refused: dict[str, str] = {}  # by output, the broker's reason
         self._waiting: dict[str, tuple[str, bool]] = {}  # only the latest of each output
         self._unconfirmed: set[str] = set()
@@ -65,6 +66,11 @@ class Delivery:
             await connection.round_trip()
         return [name for name in last_words if name in self.refused]
 
+    def show_connected(self) -> None:
+        refused = listed(sorted(self.refused))
+        trouble = f", but it refuses the output {refused}" if refused else ""
+        self.session.broker_state = f"connected{trouble}"
+
     def _pass_on(self, connection: BrokerConnection) -> None:
         while self._waiting and connection.has_room:
             name = next(iter(self._waiting))
@@ -89,7 +95,8 @@ class Delivery:
             self.refused[name] = refusal
         else:
             del self.refused[name]
-        self._on_change()
+        if self.session.broker_state.startswith("connected"):
+            self.show_connected()
         if not self._lines.allows():
             return
         if refusal:

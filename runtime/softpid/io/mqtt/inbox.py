@@ -5,11 +5,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-from softpid.blocks.keys import show_duration
 from softpid.io.inputs import Intake
 from softpid.io.mqtt.publishing import Publisher
 from softpid.io.mqtt.remote import Remote
-from softpid.io.mqtt.replies import Replies
 from softpid.io.mqtt.subscriber import Subscriber
 from softpid.io.mqtt.twins import Twins
 from softpid.live.session import Session
@@ -17,17 +15,15 @@ from softpid.live.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
-OLDEST_COMMAND = 5.0  # seconds
-
 Route = Callable[[bytes, bool, float], None]
 
 
 class Inbox:
     def __init__(self, session: Session, publisher: Publisher, twins: Twins) -> None:
-        self.session, self.publisher, self.twins = session, publisher, twins
+        self.publisher, self.twins = publisher, twins
         inputs = session.config.input
         self.intakes = [Intake(session.runtime, name, inputs[name].topic) for name in inputs]
-        self.remote, self.replies = Remote(session.commands), Replies(session)
+        self.remote = Remote(session)
         self._routes: dict[str, list[Route]] = defaultdict(list)
         self._errors = Throttle(60.0, 3)
         subscribers = [Subscriber(intake) for intake in self.intakes]
@@ -57,7 +53,8 @@ class Inbox:
             root, _, name = above.rpartition("/")
             if (root, last) != (self.publisher.root, "set"):
                 return
-            handlers = [partial(self._on_command, name)]
+            # Commands are left to the run that leads.
+            handlers = [partial(self.remote.on_command, root, name)] if self.twins.leads else []
         self.publisher.received += 1
         for handler in handlers:
             try:
@@ -65,16 +62,3 @@ class Inbox:
             except Exception:  # whatever arrives, the run goes on
                 if self._errors.allows():
                     log.exception("a message on %s could not be handled", ascii(topic))
-
-    def _on_command(self, name: str, payload: bytes, retained: bool, waited: float) -> None:
-        if not self.twins.leads:  # the one that does will answer
-            return
-        obstacle = None
-        if self.session.halted or self.session.error:
-            obstacle = "the run is stopping"
-        elif waited > OLDEST_COMMAND:
-            obstacle = f"it may have waited {show_duration(round(waited))}; send it again"
-        elif self.replies.is_full:
-            obstacle = "too many commands are waiting to be stored; send it again later"
-        if reply := self.remote.answer(name, payload, retained, obstacle):
-            self.replies.add(f"{self.publisher.root}/{name}/reply", reply)

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
-from softpid.config.devices import Address, Mqtt, Output
+from softpid.config.devices import Address, Mqtt
 from softpid.io.driver import FAREWELL, Dispatcher
 from softpid.io.inputs import Intake
 from softpid.io.mqtt.client import broker
@@ -22,8 +22,7 @@ from softpid.io.mqtt.inbox import Inbox
 from softpid.io.mqtt.payloads import text_for
 from softpid.io.mqtt.publishing import Publisher
 from softpid.io.mqtt.twins import Twins
-from softpid.io.outputs import CHECK_EVERY, Level
-from softpid.live.operator.edits import listed
+from softpid.io.outputs import CHECK_EVERY
 from softpid.live.scan import clock
 from softpid.live.session import Session, pause
 from softpid.live.throttle import Throttle
@@ -51,11 +50,12 @@ async def linked(address: Address, session: Session) -> AsyncIterator[Address]:
 class BrokerLink:
     """The `Driver` for MQTT."""
 
+    encode = staticmethod(text_for)
+
     def __init__(self, session: Session, address: Address) -> None:
         self.session, self.address = session, address
-        self.connection: BrokerConnection | None = (
-            None  # while this run drives the devices through it
-        )
+        self.settings = session.config.mqtt or Mqtt.model_validate({})
+        self.connection: BrokerConnection | None = None  # while this run drives the devices
         self.dialer = Dialer(is_old=address.embedded)
         self.twins = Twins(session.config.name, everything=list(session.config.blocks))
         # One id for all connections of this run: a new one makes the broker drop the old, with
@@ -63,8 +63,8 @@ class BrokerLink:
         client = f"softpid{self.twins.instance}"
         self.login = login(self.settings, address, session.config.folder, client)
         self.dispatcher = Dispatcher(session, self, str(address), session.config.output)
-        self.delivery = Delivery(session, self._show_refusals)
-        self.publisher = Publisher(session, self.twins, lambda: sorted(self.delivery.refused))
+        self.delivery = Delivery(session)
+        self.publisher = Publisher(session, self.twins, self.delivery.refused)
         self.status_topic = f"{self.publisher.root}/status"
         self.inbox = Inbox(session, self.publisher, self.twins)
         self.inbox.route(self.status_topic, self._on_status)
@@ -77,10 +77,6 @@ class BrokerLink:
         self._closing = asyncio.Event()
         self._refused_at_stop: list[str] | None = None  # once the broker has answered
         self._corrections = Throttle(1.0, 3)
-
-    @property
-    def settings(self) -> Mqtt:
-        return self.session.config.mqtt or Mqtt.model_validate({})
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -105,9 +101,6 @@ class BrokerLink:
     @property
     def is_ready(self) -> bool:
         return self.connection is not None and not self.connection.congested
-
-    def encode(self, output: Output, level: Level) -> str:
-        return text_for(output, level)
 
     def send(self, due: Iterable[tuple[str, str]], *, lasting: bool) -> None:
         if self.connection:
@@ -204,14 +197,12 @@ class BrokerLink:
             return twins.leads or twins.is_behind == has_will or is_over
 
         if not is_settled():  # the readings, to be ready; the announcement is for the one who leads
-            await self._listen(
-                connection, [t for t in self.inbox.topics if t != self.discovery.topic]
-            )
+            topics = [topic for topic in self.inbox.topics if topic != self.discovery.topic]
+            await self._listen(connection, topics)
             await connection.until(is_settled, CHECK_EVERY)
 
     async def _drive(self, connection: BrokerConnection) -> None:
         """Until the run closes or gives way to an older one, or the connection is lost."""
-        session = self.session
         tasks: list[asyncio.Task[None]] = []
         self.delivery.start_over(connection)
         self.connection, unknown, self.twins.unknown = connection, self.twins.unknown, None
@@ -222,8 +213,7 @@ class BrokerLink:
                 return
             connection.send(self.status_topic, "online", retain=True)
             self._announce()
-            session.broker_state = "connected"
-            self._show_refusals()
+            self.delivery.show_connected()
             version = "5" if connection.speaks_5 else "3.1.1, which cannot report a refused output"
             root = self.publisher.root
             log.info(
@@ -231,8 +221,8 @@ class BrokerLink:
             )
             jobs = [self._keep_polling(connection, i) for i in self.inbox.intakes if i.keys.poll]
             jobs += [self.publisher.keep_publishing(connection), self._keep_status(connection)]
-            jobs.append(self.inbox.replies.keep_sending(connection))
-            tasks += map(session.spawn, jobs)
+            jobs.append(self.inbox.remote.keep_replying(connection))
+            tasks += map(self.session.spawn, jobs)
             await connection.until(lambda: self._closing.is_set() or not self.twins.leads, 0.02)
         finally:
             self.connection = None
@@ -247,14 +237,8 @@ class BrokerLink:
             if self.session.halted and not self.session.error:
                 self.publisher.publish(connection, self.publisher.blocks)
             async with asyncio.timeout(LAST_REPLIES):
-                await self.inbox.replies.send_all(connection)
+                await self.inbox.remote.reply_to_all(connection)
         await connection.send_last(self.status_topic, "offline")
-
-    def _show_refusals(self) -> None:
-        if self.session.broker_state.startswith("connected"):
-            refused = listed(sorted(self.delivery.refused))
-            trouble = f", but it refuses the output {refused}" if refused else ""
-            self.session.broker_state = f"connected{trouble}"
 
     async def _keep_status(self, connection: BrokerConnection) -> None:
         """The last states of a scan that hangs must not pass for the present ones."""

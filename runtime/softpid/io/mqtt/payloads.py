@@ -125,8 +125,4 @@ def text_for(output: Output, level: Level) -> str:
     return output.template.replace(PLACEHOLDER, text) if output.template else text
 
 
-def to_json(value: object) -> str:
-    return _ENCODER.encode(value)
-
-
-_ENCODER = json.JSONEncoder(allow_nan=False, separators=(",", ":"))
+to_json = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode

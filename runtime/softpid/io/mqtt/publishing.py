@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Collection, Iterable
 
 from softpid.config import paths
 from softpid.config.model import Config
@@ -24,9 +24,8 @@ def published_blocks(config: Config) -> list[str]:
         names = []
         for word in config.mqtt.publish:
             if (name := paths.match(word, blocks)) is None:
-                raise InputError(
-                    f"mqtt.publish: there is no {word[:80]!r}; {nearest(word, blocks)}"
-                )
+                hint = nearest(word, blocks)
+                raise InputError(f"mqtt.publish: there is no {word[:80]!r}; {hint}")
             names.append(name)
     else:
         names = [name for name, block in blocks.items() if block.COMMANDS]
@@ -37,7 +36,7 @@ def published_blocks(config: Config) -> list[str]:
 
 
 class Publisher:
-    def __init__(self, session: Session, twins: Twins, refused: Callable[[], list[str]]) -> None:
+    def __init__(self, session: Session, twins: Twins, refused: Collection[str]) -> None:
         self.session, self.twins, self._refused = session, twins, refused
         self.root = f"softpid/{session.config.name}"
         self.scan_topic = f"{self.root}/scan"
@@ -63,8 +62,7 @@ class Publisher:
             if now >= last + period:
                 last = last + period if now < last + 2 * period else now
                 for start in range(0, len(self.blocks), BATCH):
-                    while connection.congested:
-                        await asyncio.sleep(0.01)
+                    await connection.drained()
                     self.publish(connection, self.blocks[start : start + BATCH])
                     await asyncio.sleep(0)
             # Not for long, as a reload may shorten the period.
@@ -95,7 +93,7 @@ class Publisher:
     def report(self, connection: BrokerConnection) -> None:
         self._reported_at = clock.now()
         report = {**self.session.runtime.stats(), **self.twins.report()}
-        report |= {"received": self.received, "refused": self._refused()}
+        report |= {"received": self.received, "refused": sorted(self._refused)}
         if self.twins.has_company:
             report["changed"] = departures(self.session.commands)
         report["mqtt"] = "5" if connection.speaks_5 else "3.1.1"

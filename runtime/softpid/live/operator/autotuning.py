@@ -81,9 +81,8 @@ class Autotuning:
 
         for key in settings:
             if key not in SETTINGS:
-                raise InputError(
-                    f"autotune: unknown setting {key[:80]!r}; {nearest(key, SETTINGS)}"
-                )
+                hint = nearest(key, SETTINGS)
+                raise InputError(f"autotune: unknown setting {key[:80]!r}; {hint}")
         frame = self.runtime.latest()
         if frame and (frame[f"{name}.quality"] != GOOD or frame[f"{name}.tripped"]):
             raise InputError("autotune: it needs a good PV and a loop that is not tripped")

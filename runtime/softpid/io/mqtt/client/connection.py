@@ -164,6 +164,10 @@ class BrokerConnection:
         await self.until(lambda: mid not in self._unanswered)
         await self.leave()
 
+    async def drained(self) -> None:
+        while self.congested:
+            await asyncio.sleep(0.01)
+
     async def round_trip(self) -> None:
         """Wait until the broker has dealt with all that was sent."""
         answers: list[str | None] = []
@@ -222,12 +226,12 @@ class BrokerConnection:
             self._client.on_publish = None  # at QoS 0, it costs more than the message does
             self._client.loop_write()
             self._client.on_publish = self._on_publish
-        if self._socket and self.congested != self._client.want_write():
-            self.congested = not self.congested
-            if self.congested:
-                self._loop.add_writer(self._socket, self._write)
-            else:
-                self._loop.remove_writer(self._socket)
+        if self._socket and self._client.want_write():
+            self.congested = True
+            self._loop.add_writer(self._socket, self._write)
+        elif self._socket and self.congested:
+            self.congested = False
+            self._loop.remove_writer(self._socket)
 
     def _unwatch(self) -> None:
         if self._socket:
@@ -242,7 +246,7 @@ class BrokerConnection:
             then(refusal)
 
     def _on_connect(
-        self, client: Client, data: None, flags: object, code: ReasonCode, limits: Properties | None
+        self, client: Client, data: None, flags: object, code: ReasonCode, limits: object
     ) -> None:
         self._window = min(getattr(limits, "ReceiveMaximum", self._window), self._window)
         if code.is_failure:
@@ -266,9 +270,7 @@ class BrokerConnection:
     def _on_unsubscribe(self, client: Client, data: None, mid: int, *_: object) -> None:
         self._on_answer(mid, None)
 
-    def _on_publish(
-        self, client: Client, data: None, mid: int, code: ReasonCode, _: object
-    ) -> None:
+    def _on_publish(self, _: Client, __: None, mid: int, code: ReasonCode, *rest: object) -> None:
         self._on_answer(mid, str(code).lower() if code.is_failure else None)
 
     def _on_message(self, client: Client, data: None, message: MQTTMessage) -> None:
