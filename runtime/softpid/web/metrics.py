@@ -18,7 +18,7 @@ _TIMES: dict[Literal["lateness_us", "scan_us"], tuple[str, str]] = {
     "lateness_us": ("softpid_lateness_seconds", "How late ticks began, since the start."),
     "scan_us": ("softpid_scan_seconds", "How long scans took, since the start."),
 }
-_QUANTILES = {"p50": "0.5", "p99": "0.99", "max": "1"}
+_QUANTILES: dict[Literal["p50", "p99", "max"], str] = {"p50": "0.5", "p99": "0.99", "max": "1"}
 _LOOP = {
     "pv": "The measurement, in sensor units; NaN unless its quality is good.",
     "sp": "The working setpoint, in sensor units.",

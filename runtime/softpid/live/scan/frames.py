@@ -1,7 +1,7 @@
 """What the scan hands out: frames of signals, its journal, and images of its memory."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -60,11 +60,17 @@ class Image(NamedTuple):
     memories: Sequence[Array]
 
 
-def percentiles(histogram: Indices, per_octave: int, worst: int) -> dict[str, float | None]:
+class Percentiles(TypedDict):
+    p50: float | None
+    p99: float | None
+    max: float | None
+
+
+def percentiles(histogram: Indices, per_octave: int, worst: int) -> Percentiles:
     """The median, the 99th percentile and the worst, in µs, from logarithmic bins of ns."""
     total = np.cumsum(histogram)
     if not total[-1]:
-        return dict.fromkeys(("p50", "p99", "max"))
+        return Percentiles(p50=None, p99=None, max=None)
     middles = 2 ** ((np.searchsorted(total, total[-1] * np.array([0.5, 0.99])) + 0.5) / per_octave)
-    values = np.round(np.append(np.minimum(middles, worst), worst) / 1000, 2)
-    return dict(zip(("p50", "p99", "max"), values.tolist(), strict=True))
+    p50, p99, most = np.round(np.append(np.minimum(middles, worst), worst) / 1000, 2).tolist()
+    return Percentiles(p50=p50, p99=p99, max=most)

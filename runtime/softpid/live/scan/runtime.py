@@ -19,7 +19,7 @@ from softpid.errors import InputError
 from softpid.graph.arrays import Array, Indices
 from softpid.live.scan import clock
 from softpid.live.scan import pacer as p
-from softpid.live.scan.frames import Entry, Frame, Frames, Image, Journal, percentiles
+from softpid.live.scan.frames import Entry, Frame, Frames, Image, Journal, Percentiles, percentiles
 
 SHORTEST_PERIOD = 1e-3
 MAX_SPEED = 1e6
@@ -32,8 +32,8 @@ class ScanStats(TypedDict):
     ticks: int
     missed: int  # never run
     late: int  # begun over half a period after their time
-    lateness_us: dict[str, float | None]
-    scan_us: dict[str, float | None]
+    lateness_us: Percentiles
+    scan_us: Percentiles
 
 
 class Runtime:
@@ -316,7 +316,7 @@ class Runtime:
     def stats(self) -> ScanStats:
         words = self._words
 
-        def spread(histogram: int, worst: int) -> dict[str, float | None]:
+        def spread(histogram: int, worst: int) -> Percentiles:
             bins = words[words[histogram] :][: p.BINS]
             return percentiles(bins, p.BINS_PER_OCTAVE, int(words[worst]))
 
