@@ -1,17 +1,19 @@
 """What every block declares, and what it may ask of the engine while it is wired in."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeVar
 
 from pydantic import BaseModel, Field
 
-from softpid.blocks.keys import SignalName
+from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.ports import Port, Role, Scale, Signal, worst
 from softpid.blocks.spans import Dial, Span
+from softpid.graph.arrays import Lanes
 from softpid.graph.terms import Cell, Keep, Term
 from softpid_plants.declare import Table
 
 _LABELS = ("description", "unit")
+Leaf = float | str
 SWITCHED_OFF = "switched_off"
 """A controller's register that is 1 while its `off` is an operator's, and not just the file's."""
 
@@ -22,6 +24,7 @@ def is_switched_off(mode: object, register: object, in_file: object) -> bool:
 
 
 Blocks = Mapping[str, "Block"]
+AnyBlock = TypeVar("AnyBlock", bound="Block")
 
 
 class Settings(Protocol):
@@ -43,8 +46,10 @@ class Settings(Protocol):
     def signal(self, key: str, *, continuous: bool = False) -> Signal:
         """What a key that holds a number or a signal's name stands for."""
 
-    def each(self, numbers: Callable[[Any], Sequence[Any]]) -> list[Term]:
-        """Fixed numbers worked out from the block, whose varied keys hold arrays."""
+    def each(
+        self, kind: type[AnyBlock], numbers: Callable[[AnyBlock], Sequence[Lanes]]
+    ) -> list[Term]:
+        """Fixed numbers worked out from the block, of this kind, whose varied keys hold arrays."""
 
 
 class Standstill(Settings, Protocol):
@@ -70,7 +75,7 @@ class Restart(Protocol):
 
     def set_cells(self, values: Mapping[str, float]) -> None: ...
 
-    def setting(self, key: str) -> float | str | None: ...
+    def setting(self, key: str) -> Setting: ...
 
     def set(self, key: str, value: float | str) -> None: ...
 
@@ -105,6 +110,9 @@ class Wiring(Settings, Protocol):
 
     def named(self, name: str, *, continuous: bool = False) -> Signal:
         """A signal of a block that this one is wired to, directly or not."""
+
+    def own(self, port: str) -> Term:
+        """One of this block's own signals, before it has been built."""
 
     def is_measured(self, key: str) -> bool:
         """Whether the key's signal comes from a real device."""
@@ -308,13 +316,13 @@ class Stateless(Block):
         return self.result(at)
 
 
-def _kind(leaf: Any) -> Hashable:
+def _kind(leaf: Leaf) -> Hashable:
     if isinstance(leaf, SignalName):
         return "wire"
     return ("number", leaf == 0) if type(leaf) in (int, float) else leaf
 
 
-def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Leaf]]:
     """Every plain value below a table, with its dotted key."""
     if isinstance(value, BaseModel):
         value = value.__dict__

@@ -1,24 +1,18 @@
-"""Who drives whom: cascades and selectors, and the handshake that runs back up them."""
-
-from collections.abc import Callable
-from functools import reduce
-from operator import and_, or_
-from typing import Any
+"""Who drives whom: the ways along the wires, through cascades and selectors."""
 
 from softpid.blocks.block import Block, Blocks, Wiring
 from softpid.blocks.field.valve import ValveBlock
 from softpid.blocks.keys import SignalName
 from softpid.blocks.library.glue import Select, SplitRange
-from softpid.blocks.loop.pid import INITIALISE
 from softpid.blocks.ports import Role
-from softpid.graph.terms import Term, previous, select, term
+from softpid.graph.terms import Term, previous
 
 
 def is_loop(block: Block) -> bool:
     return "pid" in type(block).model_fields
 
 
-def drivers(wire: Any, blocks: Blocks, through: type[Block] = Select) -> list[str]:
+def drivers(wire: object, blocks: Blocks, through: type[Block] = Select) -> list[str]:
     """The loops whose `out` reaches this wire, directly or through blocks of a kind."""
     wires = [wire] if isinstance(wire, SignalName) else []
     for one in wires:
@@ -28,7 +22,7 @@ def drivers(wire: Any, blocks: Blocks, through: type[Block] = Select) -> list[st
     return [w.block for w in wires if w.port == "out" and is_loop(blocks[w.block])]
 
 
-def origins(wire: Any, blocks: Blocks) -> list[str]:
+def origins(wire: object, blocks: Blocks) -> list[str]:
     """The blocks behind a wire, as far back as the first loop, valve or plant on each path."""
     names = [wire.block] if isinstance(wire, SignalName) else []
     for name in names:
@@ -120,35 +114,3 @@ def outbid(wiring: Wiring, chooser: str) -> Term:
         elif any(blocks[name].MODES for name in behind(wire, blocks)):
             lost |= result.equals(wiring.named(wire).value)
     return previous(lost & ~result.equals(wiring.named(own).value), "selector.outbid")
-
-
-def handshake(wiring: Wiring, followers: list[str]) -> dict[str, Term]:
-    """What a primary hears from its secondaries, as they stood on the last tick."""
-
-    def heard(port: str) -> list[Term]:
-        values = (wiring.named(f"{name}.{port}").value for name in followers)
-        return [previous(value, f"cascade.{i}.{port}") for i, value in enumerate(values)]
-
-    accepts = heard("accepts")
-
-    def each(answers: list[Term], test: Callable[[Term], Term]) -> Term:
-        pairs = zip(accepts, answers, strict=True)
-        return reduce(and_, (~accepting | test(answer) for accepting, answer in pairs))
-
-    def agreed(port: str) -> Term:
-        sides = heard(port)
-        return each(sides, lambda side: side > 0) - each(sides, lambda side: side < 0)
-
-    cut_off = reduce(and_, (~one for one in accepts), term(1.0))
-    is_fault = reduce(or_, heard("faulted"))
-    # An operator's manual output gives way only to a secondary that somebody is steering.
-    is_steered = reduce(or_, heard("steered"))
-    return {
-        "track": select(cut_off & ~is_fault, select(is_steered, INITIALISE, 1.0), 0.0),
-        "track_value": heard("back")[0],
-        "wait": cut_off & is_fault,
-        "cannot_rise": each(heard("sp_cannot_rise"), term),
-        "cannot_fall": each(heard("sp_cannot_fall"), term),
-        "pushing": agreed("sp_pushing"),
-        "idling": agreed("sp_idling"),
-    }

@@ -3,7 +3,7 @@
 import math
 import re
 from numbers import Real
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema
 
@@ -32,7 +32,7 @@ def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
 
-def seconds(value: Any) -> float:
+def seconds(value: object) -> float:
     """A duration in seconds, from a number or from text such as "250 ms" or "2.5 min"."""
     if isinstance(value, str):
         match = _DURATION.fullmatch(value.strip().lower()[:100])
@@ -66,13 +66,13 @@ class SignalName(str):
         return self.partition(".")[2]
 
 
-def _signal(value: Any) -> SignalName:
+def _signal(value: object) -> SignalName:
     if not isinstance(value, str) or not value.strip():
         raise ValueError('expected the name of a signal, such as "tank.temperature"')
     return SignalName(value.strip())
 
 
-def _number_or_signal(value: Any) -> float | SignalName:
+def _number_or_signal(value: object) -> float | SignalName:
     if isinstance(value, str) and re.fullmatch(_NUMBER, value.strip().lower()):
         value = _number(value.strip())
     if isinstance(value, str):
@@ -94,7 +94,7 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
-def _word(value: Any) -> Any:
+def _word(value: object) -> object:
     return re.sub(r"[-\s]+", "_", value.strip().lower()) if isinstance(value, str) else value
 
 

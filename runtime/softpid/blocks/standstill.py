@@ -6,11 +6,12 @@ the first tick.
 
 import random
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
-from softpid.blocks.block import Block, Blocks, lookup
+from softpid.blocks.block import AnyBlock, Block, Blocks, lookup
 from softpid.blocks.keys import SignalName
 from softpid.blocks.ports import BAD, Role, Signal
+from softpid.graph.arrays import Lanes
 from softpid.graph.terms import Term, term
 
 Numbers = Callable[[str, str], float | None]
@@ -48,7 +49,7 @@ def fate(wire: SignalName, blocks: Blocks, setting: Numbers | None = None) -> Fa
             guessed |= scene.guessed
             if not guessed:
                 break
-        return values, [*guessed], bool(signal.forced.data)
+        return values, [*guessed], bool(signal.forced.number)
 
     trips = {name: after(name) for name in guards or controllers}
     values = {value for found, _, _ in trips.values() for value in found}
@@ -67,7 +68,7 @@ def fate(wire: SignalName, blocks: Blocks, setting: Numbers | None = None) -> Fa
 
 
 def _tidy(value: Term) -> float:
-    return float(f"{value.data:.12g}") + 0.0
+    return float(f"{value.number:.12g}") + 0.0
 
 
 def _is_guard(wire: SignalName | None, blocks: Blocks) -> bool:
@@ -142,7 +143,7 @@ class _Scene:
     def _settle(self, name: str, tripping: str | None) -> None:
         block = self.blocks[name]
         drivers = block.drivers().values()
-        is_driven = any(self.forced.get(wire, term(0.0)).data for wire in drivers)
+        is_driven = any(self.forced.get(wire, term(0.0)).number for wire in drivers)
         at = _Block(self, name, name == tripping or is_driven or block.guard() in self.still)
         own = block.settled(at)
         unknown = dict.fromkeys(block.ports, Signal(term(0.0)))
@@ -161,7 +162,7 @@ class _Scene:
         signal = self.still.get(wire) or self.guess(wire)
         forced = self.forced.get(wire, signal.forced)
         # After a stop, only what a controller has made safe can be relied on.
-        is_lost = self.stopped and not forced.data
+        is_lost = self.stopped and not forced.number
         return signal._replace(forced=forced, quality=term(BAD) if is_lost else signal.quality)
 
 
@@ -189,5 +190,7 @@ class _Block:
         commands = any(port.role is Role.COMMAND for port in self.block.ports.values())
         return Signal(self.number(key), term(BAD if self.stopped and commands else 0.0))
 
-    def each(self, numbers: Callable[[Any], Sequence[Any]]) -> list[Term]:
-        return [term(number) for number in numbers(self.block)]
+    def each(
+        self, kind: type[AnyBlock], numbers: Callable[[AnyBlock], Sequence[Lanes]]
+    ) -> list[Term]:
+        return [term(float(number)) for number in numbers(cast(AnyBlock, self.block))]

@@ -1,6 +1,6 @@
 """The `[[event]]` tables, and the changes of single values that they come down to."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pydantic import Field
 
@@ -13,7 +13,7 @@ class Event(Table):
 
     at: Duration = Field(description="when, from the start of the run")
     set: str = Field(description="the path of the value, such as loop.TIC101.setpoint")
-    to: Any = Field(description="the new value")
+    to: object = Field(description="the new value")
     over: Duration = Field(0.0, description="ramp to the new value in this time")
 
 

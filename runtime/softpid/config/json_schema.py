@@ -1,24 +1,31 @@
 """A JSON Schema of the config file, for editors."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from pydantic.json_schema import models_json_schema
+from pydantic import BaseModel
+from pydantic.json_schema import JsonSchemaValue, models_json_schema
 
+from softpid.blocks.block import Block
 from softpid.blocks.catalog import BLOCKS
 from softpid.config.model import Config
 from softpid.config.plant_files import block_for
 from softpid_plants import MODELS
 
 
-def schema() -> dict[str, Any]:
+def schema() -> JsonSchemaValue:
     """What an editor can know of a config. `softpid check` knows more."""
     plants = {name: block_for(model) for name, model in MODELS.items()}
-    models: dict[Any, None] = dict.fromkeys([Config, *plants.values(), *BLOCKS.values()])
+    models: dict[type[BaseModel], None] = dict.fromkeys(
+        [Config, *plants.values(), *BLOCKS.values()]
+    )
     links, whole = models_json_schema([(model, "validation") for model in models])
     definitions = _without_nulls(whole["$defs"])
     config = definitions.pop("Config")
 
-    def by_kind(key: str, kinds: dict[str, Any], other: list[dict[str, str]]) -> dict[str, Any]:
+    def by_kind(
+        key: str, kinds: Mapping[str, type[Block]], other: list[dict[str, str]]
+    ) -> JsonSchemaValue:
         cases = [
             {"if": {"properties": {key: {"const": kind}}}, "then": links[model, "validation"]}
             for kind, model in kinds.items()
@@ -35,7 +42,7 @@ def schema() -> dict[str, Any]:
     return {**head, **config, **head, "$defs": definitions}
 
 
-def _without_nulls(node: Any) -> Any:
+def _without_nulls(node: object) -> Any:
     """TOML has no null: an optional key is simply left out."""
     if isinstance(node, list):
         return [_without_nulls(item) for item in node if item != {"type": "null"}]

@@ -4,7 +4,6 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from softpid.config.model import Config
 from softpid.config.paths import match
@@ -28,7 +27,7 @@ _HINTS = (
 )
 
 
-def load(path: str | Path, values: Mapping[str, Any] | None = None) -> Config:
+def load(path: str | Path, values: Mapping[str, object] | None = None) -> Config:
     """Read and check a config file, then set any `values` by path, as `--set` does."""
     path = Path(path)
     document = parse_toml(read_text(path), str(path))
@@ -38,7 +37,7 @@ def load(path: str | Path, values: Mapping[str, Any] | None = None) -> Config:
     return config.with_values(values) if values else config
 
 
-def parse_toml(text: str, source: str) -> dict[str, Any]:
+def parse_toml(text: str, source: str) -> dict[str, object]:
     too_deep = InputError(f"{source}: keys are nested deeper than the limit of 50")
     if re.search(r"(?:\.[\w-]{1,20}){50}|\[{50}", text):
         raise too_deep

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar, get_args
+from typing import TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from softpid.blocks.loop.pid_table import Tuning
-from softpid.errors import InputError, nearest
+from softpid.errors import InputError, nearest, placed
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -22,7 +23,7 @@ _PLAIN = {
 }
 
 
-def validate(model: type[Model], given: Any, where: str = "") -> Model:
+def validate(model: type[Model], given: object, where: str = "") -> Model:
     """`given` as a `model`, or an InputError about the key below `where` that is wrong."""
     try:
         return model.model_validate(given)
@@ -30,7 +31,7 @@ def validate(model: type[Model], given: Any, where: str = "") -> Model:
         raise _refusal(model, error, where) from None
 
 
-def retuned(tuning: Tuning, keys: Mapping[str, Any]) -> Tuning:
+def retuned(tuning: Tuning, keys: Mapping[str, object]) -> Tuning:
     """`tuning.changed`, with the same kind of message."""
     try:
         return tuning.changed(**keys)
@@ -45,10 +46,10 @@ def _refusal(model: type[BaseModel], error: ValidationError, where: str) -> Inpu
     first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
     path = ".".join(str(part) for part in (where, *first["loc"]) if part != "")
     path = re.sub(r"\.(function-\w+\[.*|dict\[.*|float|constrained-\w+)", "", path)
-    return InputError(f"{path}: " * bool(path) + _explain(model, dict(first)))
+    return InputError(placed(path, _explain(model, first)))
 
 
-def _explain(model: type[BaseModel], error: dict[str, Any]) -> str:
+def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
     kind, given, place = error["type"], error["input"], error["loc"]
     if kind == "extra_forbidden":
         return f"unknown key; {nearest(str(place[-1]), _keys(model, place[:-1]))}"
@@ -62,7 +63,7 @@ def _explain(model: type[BaseModel], error: dict[str, Any]) -> str:
         return f"{_short(given)} has too many entries; write decimals with a point, not a comma"
     if kind in ("float_parsing", "float_type"):
         comma = isinstance(given, str) and re.fullmatch(r"[-+\d. ]*,[\d,. ]+", given)
-        return f"must be a number, not {_short(given)}" + "; use a decimal point" * bool(comma)
+        return f"must be a number, not {_short(given)}" + ("; use a decimal point" if comma else "")
     if kind in _PLAIN:
         return _PLAIN[kind]
     message = re.sub(r"^(Input|String|Value) should", "must", error["msg"])
@@ -70,7 +71,7 @@ def _explain(model: type[BaseModel], error: dict[str, Any]) -> str:
     return f"{message}, not {_short(given)}"
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 50 else text[:47] + "..."
 
@@ -82,7 +83,7 @@ def _keys(model: type[BaseModel], place: tuple[int | str, ...]) -> list[str]:
     return [field.alias or name for name, field in model.model_fields.items()]
 
 
-def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+def models_in(annotation: object) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):

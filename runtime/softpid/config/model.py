@@ -3,11 +3,11 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 from pydantic import Field, PrivateAttr, SkipValidation
 
-from softpid.blocks.block import Block, leaves, lookup
+from softpid.blocks.block import AnyBlock, Block, leaves, lookup
 from softpid.blocks.catalog import BLOCKS
 from softpid.blocks.field.sensor import SensorBlock
 from softpid.blocks.field.valve import ValveBlock
@@ -34,8 +34,6 @@ MAX_TICKS = 10**10
 SECTIONS = ("plant", "loop", "sensor", "valve", "block", "input")
 _NAME = re.compile(r"[^\W\d][\w-]{0,63}|\d[\w-]{0,62}[^\W\d][\w-]{0,62}")
 _RESERVED = ("status", "scan")  # topics beside the loops'
-
-AnyBlock = TypeVar("AnyBlock", bound=Block)
 
 
 class Config(Table):
@@ -68,7 +66,7 @@ class Config(Table):
 
     @classmethod
     def from_dict(
-        cls, document: Mapping[str, Any], *, folder: str | Path = ".", source: str = ""
+        cls, document: Mapping[str, object], *, folder: str | Path = ".", source: str = ""
     ) -> "Config":
         """Check a config given as a dict. Plant files are looked for in `folder`."""
         try:
@@ -95,7 +93,7 @@ class Config(Table):
         """The keys that were given, as plain values, with durations in seconds."""
         return dict(paths.plain(self))
 
-    def with_values(self, values: Mapping[str, Any]) -> "Config":
+    def with_values(self, values: Mapping[str, object]) -> "Config":
         """A checked copy with each path set to its value, or left out for None."""
         document = self.to_dict()
         for path, value in values.items():
@@ -183,7 +181,7 @@ class Config(Table):
         wire = SignalName(signal)
         return self._blocks[wire.block].scale(wire.port, self._blocks)
 
-    def changed_block(self, name: str, block: AnyBlock, values: Mapping[str, Any]) -> AnyBlock:
+    def changed_block(self, name: str, block: AnyBlock, values: Mapping[str, object]) -> AnyBlock:
         """A checked copy of one block, with values set at keys within it."""
         document = paths.plain(block)
         for key, value in values.items():
@@ -215,7 +213,7 @@ class Config(Table):
         if not blocks:
             raise InputError("there is nothing to run; add a [loop.NAME] or a [plant.NAME]")
 
-    def _by_kind(self, section: str, name: str, key: str, table: Any) -> Any:
+    def _by_kind(self, section: str, name: str, key: str, table: object) -> Any:
         where = f"{section}.{name}"
         if not isinstance(table, dict):
             raise InputError(f"{where}: must be a table; start it with [{section}.NAME]")

@@ -29,7 +29,7 @@ def split(path: str) -> list[str]:
     return parts
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Tables and lists of plain values, with the keys that were given."""
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
@@ -45,12 +45,12 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, str) else value
 
 
-def assign(model: BaseModel, document: dict[str, Any], parts: list[str], value: Any) -> list[str]:
+def assign(model: BaseModel, document: object, parts: list[str], value: object) -> list[str]:
     """Set a value in `document`, which is `plain(model)`; None removes it.
 
     Returns the path as the model spells it. The value is checked later, with the rest.
     """
-    node: Any = model
+    node: object = model
     holder: Any = document
     spelled: list[str] = []
     for depth, part in enumerate(parts):
@@ -71,7 +71,7 @@ def assign(model: BaseModel, document: dict[str, Any], parts: list[str], value: 
     return spelled
 
 
-def _child(node: Any, part: str, above: str, *, may_be_new: bool) -> tuple[str | int, Any]:
+def _child(node: object, part: str, above: str, *, may_be_new: bool) -> tuple[str | int, object]:
     where = f"{above}.{part}" if above else part
     if isinstance(node, list | tuple):
         if not part.isdecimal() or int(part) >= len(node):
@@ -91,7 +91,7 @@ def _child(node: Any, part: str, above: str, *, may_be_new: bool) -> tuple[str |
     return key or part, children.get(key or part)
 
 
-def parse_setting(setting: str) -> tuple[str, Any]:
+def parse_setting(setting: str) -> tuple[str, object]:
     """`PATH=VALUE`, where the value is TOML or else bare text; `none` removes the key."""
     path, equals, text = (part.strip() for part in setting.partition("="))
     if not equals or not text:

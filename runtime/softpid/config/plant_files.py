@@ -6,8 +6,7 @@ import sys
 import traceback
 from functools import cache
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from types import FunctionType, ModuleType
 
 from softpid.blocks.plants.plant import EquationBlock, PlantBlock
 from softpid.blocks.plants.transfer_block import TransferBlock
@@ -94,7 +93,7 @@ def _check(plant: type[Plant], where: str) -> None:
             raise ValueError(f"{where}: a parameter cannot be called {name!r}; rename it")
 
 
-def _check_stores(method: Any, ports: type[Ports], where: str) -> None:
+def _check_stores(method: FunctionType, ports: type[Ports], where: str) -> None:
     """A result that is misspelled, or returned, would quietly stay 0."""
     steps = list(dis.get_instructions(method))
     stored = [step.argval for step in steps if step.opname == "STORE_ATTR"]

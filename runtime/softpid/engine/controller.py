@@ -3,13 +3,14 @@
 import ctypes
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol, Unpack, cast
 
-from softpid.blocks.loop import pid
-from softpid.blocks.loop.pid_table import Tuning
+from softpid.blocks.loop import modes
+from softpid.blocks.loop import pid_records as pid
+from softpid.blocks.loop.pid_table import MoreKeys, Tuning, TuningKeys
 from softpid.blocks.ports import BAD, QUALITIES
 from softpid.config.messages import retuned, validate
 from softpid.engine.llvm import native
@@ -31,13 +32,15 @@ class _Call:
     usual_dt: float = math.inf
 
 
-_RECORDS = {
-    "call": _Call,
-    "p": pid.Parameters,
-    "state": pid.State,
-    "u": pid.Inputs,
-    "out": pid.Outputs,
-}
+class _Records(Protocol):
+    call: _Call
+    p: pid.Parameters
+    state: pid.State
+    u: pid.Inputs
+    out: pid.Outputs
+
+
+_RECORDS = _Records.__annotations__
 _FIELDS = tuple(
     (name, tuple(field.name for field in dataclasses.fields(record)))
     for name, record in _RECORDS.items()
@@ -61,14 +64,14 @@ _FIRST_LAYOUT = [
 ]
 
 
-def _structure(fields: list[tuple[str, Any]]) -> Any:
+def _structure(fields: Sequence[tuple[str, type]]) -> Any:
     return type("Record", (ctypes.Structure,), {"_fields_": fields})
 
 
 _Memory = _structure([(n, _structure([(f, ctypes.c_double) for f in fs])) for n, fs in _FIELDS])
 
 
-def _scan(memory: Any) -> None:
+def _scan(memory: _Records) -> None:
     p, state, u, out, call = memory.p, memory.state, memory.u, memory.out, memory.call
     sp, pv, dt = call.sp, call.pv, call.dt
     call.output = state.output
@@ -87,13 +90,13 @@ def _scan(memory: Any) -> None:
             return
         call.started = finite(sp)
         integral, was_open = state.integral, state.open
-        pid.rest(p, state, u, out)
+        modes.rest(p, state, u, out)
         state.integral, state.open = integral, max(was_open, state.open)
     # A pause is a gap once integrating across it would outweigh the proportional action.
     u.gap = dt > GAP * call.usual_dt and (abs(p.ki) * dt > abs(p.kp) or not p.ki)
     call.usual_dt = min(dt, GAP * call.usual_dt)
     out.p = out.d = 0.0
-    pid.step(p, state, u, out)
+    modes.step(p, state, u, out)
     call.output = out.out
 
 
@@ -125,14 +128,15 @@ class PID:
         manual: float | None = None,
         safe_output: float = 0.0,
         on_bad_pv: str = "hold",
-        **keys: Any,
+        **keys: Unpack[MoreKeys],
     ) -> None:
-        tuning = validate(Tuning, {"kc": kc, "ti": ti, "td": td} | keys)
+        tuning = validate(Tuning, {"kc": kc, "ti": ti, "td": td} | dict(keys))
         if not tuning.has_gain:
             raise InputError("a controller needs a gain: kc, band, kp or ki")
-        self._memory = memory = _Memory()
-        self._address = ctypes.byref(memory)
-        self._call = memoryview(memory).cast("B").cast("d")
+        block = _Memory()
+        self._memory = memory = cast(_Records, block)
+        self._address = ctypes.byref(block)
+        self._call = memoryview(block).cast("B").cast("d")
         self._scan = _compiled()
         for name, record in _RECORDS.items():
             for field, value in dataclasses.asdict(record()).items():
@@ -149,14 +153,14 @@ class PID:
             memory.state.output = start
             memory.state.open = self.mode == "manual" or tuning.resume == "bumpless"
 
-    def step(self, setpoint: float, pv: float, dt: float, feedforward: float = 0.0) -> float:
+    def step(self, setpoint: float, pv: float | None, dt: float, feedforward: float = 0.0) -> float:
         """The output, `dt` after the last step. It is always finite.
 
         With a PV that is None, NaN or infinite, or a dt that is not positive, the output holds.
         """
         call = self._call  # the fields of _Call, in order
         try:
-            call[0], call[1], call[2] = setpoint, pv, dt
+            call[0], call[1], call[2] = setpoint, pv, dt  # type: ignore[assignment]
             call[3] = feedforward
         except TypeError:
             for field, value in enumerate((setpoint, pv, dt, feedforward)):
@@ -164,22 +168,22 @@ class PID:
         self._scan(self._address)
         return call[4]
 
-    def tune(self, **keys: Any) -> None:
+    def tune(self, **keys: Unpack[TuningKeys]) -> None:
         """Change any keys of the tuning without a bump. If one is refused, nothing changes."""
         self._load(retuned(self._tuning, keys))
 
     def _load(self, tuning: Tuning) -> None:
         values = tuning.parameters(lambda *key: term(tuning.plain(*key)), term(1.0))
         for name, value in values.items():
-            setattr(self._memory.p, name, term(value).data)
+            setattr(self._memory.p, name, value.number)
         if tuning.bias is not None:
             self._memory.p.bias = tuning.bias
         self._tuning = tuning
 
     @property
-    def tuning(self) -> dict[str, Any]:
+    def tuning(self) -> TuningKeys:
         """The keys in force."""
-        return self._tuning.model_dump(exclude_none=True)
+        return cast(TuningKeys, self._tuning.model_dump(exclude_none=True))
 
     @property
     def mode(self) -> str:
@@ -214,7 +218,7 @@ class PID:
         """`good`, or `bad` if the last PV could not be used."""
         return QUALITIES[int(self._memory.out.quality)]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         memory = self._memory
         numbers = {
             f"{r}.{f}": getattr(getattr(memory, r), f) for r, names in _FIELDS for f in names
@@ -226,7 +230,7 @@ class PID:
         return f"PID({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
 
 
-def _restore(keys: dict[str, Any], numbers: dict[str, float] | bytes) -> PID:
+def _restore(keys: TuningKeys, numbers: dict[str, float] | bytes) -> PID:
     """Pickles name this function and its module, so it must stay where it is."""
     if isinstance(numbers, bytes):
         numbers = dict(zip(_FIRST_LAYOUT, memoryview(numbers).cast("d"), strict=True))
@@ -235,6 +239,7 @@ def _restore(keys: dict[str, Any], numbers: dict[str, float] | bytes) -> PID:
         for field in fields:
             if (name := f"{record}.{field}") in numbers:
                 setattr(getattr(controller._memory, record), field, numbers[name])
+    controller._load(controller._tuning)  # what follows from the keys may have changed its form
     return controller
 
 

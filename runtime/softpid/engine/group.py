@@ -203,7 +203,7 @@ class Group:
 
     def scaled(self, state: Cell, lanes: Indices | None = None) -> Array:
         """A state as `read` gives it, over its size at rest."""
-        size = np.maximum(np.abs(state.rest), 1.0)
+        size = np.maximum(np.abs(self.rest(state)), 1.0)
         if lanes is not None and np.ndim(size):
             size = size[lanes]
         return np.asarray(self.read(state, lanes) / size)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TypedDict
 
 from softpid.blocks.ports import GOOD, Signal
+from softpid.graph.operations import Op
 from softpid.graph.terms import CLOCK, Cell, Term, apply, select, term
 
 
@@ -39,8 +40,8 @@ def sums(
     cells = {name: Cell(0.0) for name in SCORES}
     cells["ie"].next = cells["ie"] + error
     cells["iae"].next = cells["iae"] + size
-    cells["ise"].next = apply("fma", error, error, cells["ise"])
-    cells["itae"].next = apply("fma", CLOCK, size, cells["itae"])
+    cells["ise"].next = apply(Op.FMA, error, error, cells["ise"])
+    cells["itae"].next = apply(Op.FMA, CLOCK, size, cells["itae"])
     cells["travel"].next = cells["travel"] + select(moves, abs(out - before), 0.0)
     stuck = cells["time_saturated"]
     stuck.next = select(counts & saturated, stuck + 1, stuck)

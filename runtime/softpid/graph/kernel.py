@@ -6,14 +6,29 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, get_type_hints
+from typing import TYPE_CHECKING, TypeVar, get_type_hints
 
+from softpid.graph.operations import Op
 from softpid.graph.terms import RUNNING, Cell, Keep, Term, Value, resting, select, term
+
+_P = TypeVar("_P")
+_S = TypeVar("_S")
+_U = TypeVar("_U")
+_O = TypeVar("_O")
 
 
 def clamp(value: float, low: float, high: float) -> float:
     value = low if value < low else value
     return high if value > high else value
+
+
+def least(a: float, b: float) -> float:
+    """As `min`, but a single instruction, since it makes no promise for NaN."""
+    return a if a < b else b
+
+
+def most(a: float, b: float) -> float:
+    return a if a > b else b
 
 
 def finite(value: float) -> bool:
@@ -31,9 +46,17 @@ class Kernel:
         """The records as the function leaves them. A field that is not given starts as 0."""
         pairs = zip(self.records, records, strict=True)
         args = tuple(term(given.get(name, 0.0)) for names, given in pairs for name in names)
-        call = Term("call", args, self)
-        fields = (Term("field", (call,), index) for index in range(len(args)))
+        call = Term(Op.CALL, args, self)
+        fields = (Term(Op.FIELD, (call,), index) for index in range(len(args)))
         return [{name: next(fields) for name in names} for names in self.records]
+
+
+class Fields(SimpleNamespace):
+    """Terms, by the names of a record's fields."""
+
+    if TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Term: ...
 
 
 class Unit:
@@ -49,13 +72,13 @@ class Unit:
     def __init__(
         self,
         name: str,
-        step: Callable[..., None],
-        rest: Callable[..., None] | None = None,
+        step: Callable[[_P, _S, _U, _O], None],
+        rest: Callable[[_P, _S, _U, _O], None] | None = None,
         keep: Keep = Keep.WARM,
     ) -> None:
         self.name, self.keep = name, keep
-        self.step = step
-        self.rest = rest
+        self.step: Callable[..., None] = step
+        self.rest: Callable[..., None] | None = rest
 
     @cached_property
     def defaults(self) -> list[dict[str, float]]:
@@ -65,32 +88,34 @@ class Unit:
     def kernel(self, function: Callable[..., None]) -> Kernel:
         return Kernel(function, tuple(map(tuple, self.defaults)))
 
-    def at_rest(self, **given: Value) -> dict[str, Term]:
+    def at_rest(self, **given: Value) -> Fields:
         """The outputs that `rest` gives for constants."""
         records = [
-            SimpleNamespace(**{k: term(given.get(k, v)).data for k, v in record.items()})
+            SimpleNamespace(**{k: term(given.get(k, v)).number for k, v in record.items()})
             for record in self.defaults
         ]
         (self.rest or self.step)(*records)
-        return {name: term(value) for name, value in vars(records[-1]).items()}
+        return Fields(**{name: term(value) for name, value in vars(records[-1]).items()})
 
-    def __call__(self, when: Term | None = None, label: str = "", /, **given: Value) -> Any:
-        """Wire one instance in, and return its outputs as attributes, and its cells as `state`.
+    def __call__(self, when: Term | None = None, label: str = "", /, **given: Value) -> Fields:
+        """Wire one instance in, and return its outputs.
 
         `given` names parameters and inputs; the others are constants, at their defaults.
         A state field may be given a cell, which keeps its own first value and its own `keep`.
+        Given a plain number, it is not kept, and the compiler drops all that only it depends on.
         `label` tells apart the cells of several instances in one block.
         While `when` is 0 the unit does not run, and its outputs hold.
         """
         if unknown := given.keys() - {name for record in self.defaults for name in record}:
             raise TypeError(f"{self.name} has no field {unknown.pop()!r}")
         p, state, u = ({k: given.get(k, v) for k, v in r.items()} for r in self.defaults[:3])
+        unkept = {name for name in given.keys() - u.keys() if isinstance(given[name], float)}
         shared = {name: cell for name, cell in state.items() if isinstance(cell, Cell)}
         _, first, _, first_out = self.kernel(self.rest or self.step)(p, state, u, {})
-        cells = {name: Cell(None, keep=self.keep) for name in state} | shared
+        cells = {name: Cell(None, keep=self.keep) for name in state if name not in unkept} | shared
         when = RUNNING if when is None else RUNNING & when
         family = f"{self.name}.{label}" if label else self.name
-        _, after, _, out = self.kernel(self.step)(p, cells, u, {})
+        _, after, _, out = self.kernel(self.step)(p, state | cells, u, {})
         for name, cell in cells.items():
             if name not in shared:
                 cell.rest = first[name] if self.rest else term(state[name])
@@ -100,4 +125,4 @@ class Unit:
             last = Cell(first_out[name], f"{family}.last_{name}", self.keep)
             last.next = select(when, out[name], last)
             out[name] = resting(last.next, first_out[name])
-        return SimpleNamespace(**out, state=SimpleNamespace(**cells))
+        return Fields(**out)

@@ -6,30 +6,18 @@ graph to find the state of rest, and compiles it into the scan.
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from softpid.graph.arrays import Lanes
+from softpid.graph.operations import ARITHMETIC, Op
+
 Value: TypeAlias = "Term | float"
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": np.divide,
-    "fma": lambda a, b, c: a * b + c,
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "floor": np.floor,
-    "less": lambda a, b: np.less(a, b) * 1.0,
-    "at_most": lambda a, b: np.less_equal(a, b) * 1.0,
-    "equal": lambda a, b: np.equal(a, b) * 1.0,
-    "select": lambda condition, a, b: np.asarray(np.where(condition != 0, a, b))[()],
-}
+_T = TypeVar("_T")
 
 
 class Term:
@@ -38,7 +26,7 @@ class Term:
     __slots__ = ("args", "data", "op")
     __array_ufunc__ = None
 
-    def __init__(self, op: str, args: tuple[Term, ...] = (), data: Any = None) -> None:
+    def __init__(self, op: Op, args: tuple[Term, ...] = (), data: object = None) -> None:
         self.op = op
         self.args = args
         self.data = data
@@ -46,53 +34,63 @@ class Term:
     def __bool__(self) -> bool:
         raise TypeError("a term has no value yet; use select()")
 
+    def holding(self, kind: type[_T]) -> _T:
+        """Its `data`, whose kind follows from its operation."""
+        assert isinstance(self.data, kind)
+        return self.data
+
+    @property
+    def number(self) -> float:
+        """Of a constant."""
+        return self.holding(float)
+
     def is_constant(self, value: float) -> bool:
-        return self.op == "constant" and self.data == value
+        return self.op is Op.CONSTANT and self.data == value
 
     def __add__(self, other: Value) -> Term:
-        return apply("add", self, other)
+        return apply(Op.ADD, self, other)
 
     def __radd__(self, other: Value) -> Term:
-        return apply("add", other, self)
+        return apply(Op.ADD, other, self)
 
     def __sub__(self, other: Value) -> Term:
-        return apply("sub", self, other)
+        return apply(Op.SUB, self, other)
 
     def __rsub__(self, other: Value) -> Term:
-        return apply("sub", other, self)
+        return apply(Op.SUB, other, self)
 
     def __mul__(self, other: Value) -> Term:
-        return apply("mul", self, other)
+        return apply(Op.MUL, self, other)
 
     def __rmul__(self, other: Value) -> Term:
-        return apply("mul", other, self)
+        return apply(Op.MUL, other, self)
 
     def __truediv__(self, other: Value) -> Term:
-        return apply("div", self, other)
+        return apply(Op.DIV, self, other)
 
     def __rtruediv__(self, other: Value) -> Term:
-        return apply("div", other, self)
+        return apply(Op.DIV, other, self)
 
     def __neg__(self) -> Term:
-        return apply("mul", -1.0, self)
+        return apply(Op.MUL, -1.0, self)
 
     def __abs__(self) -> Term:
-        return apply("abs", self)
+        return apply(Op.ABS, self)
 
     def __lt__(self, other: Value) -> Term:
-        return apply("less", self, other)
+        return apply(Op.LESS, self, other)
 
     def __le__(self, other: Value) -> Term:
-        return apply("at_most", self, other)
+        return apply(Op.AT_MOST, self, other)
 
     def __gt__(self, other: Value) -> Term:
-        return apply("less", other, self)
+        return apply(Op.LESS, other, self)
 
     def __ge__(self, other: Value) -> Term:
-        return apply("at_most", other, self)
+        return apply(Op.AT_MOST, other, self)
 
     def equals(self, other: Value) -> Term:
-        return apply("equal", self, other)
+        return apply(Op.EQUAL, self, other)
 
     def __and__(self, other: Value) -> Term:
         return select(self, other, 0.0)
@@ -106,32 +104,32 @@ class Term:
 
 def term(value: Value) -> Term:
     """A plain number becomes a constant: part of the compiled shape, and folded away."""
-    return value if isinstance(value, Term) else Term("constant", (), float(value))
+    return value if isinstance(value, Term) else Term(Op.CONSTANT, (), float(value))
 
 
-def apply(op: str, *values: Value) -> Term:
+def apply(op: Op, *values: Value) -> Term:
     args = tuple(map(term, values))
     first, last = args[0], args[-1]
-    if all(arg.op == "constant" for arg in args):
+    if all(arg.op is Op.CONSTANT for arg in args):
         with np.errstate(all="ignore"):
-            return term(OPERATIONS[op](*(arg.data for arg in args)))
-    if op == "select" and first.op == "constant":
+            return term(float(ARITHMETIC[op].value(*(arg.data for arg in args))))
+    if op is Op.SELECT and first.op is Op.CONSTANT:
         return args[1] if first.data else last
-    if op == "select" and args[1].op == "constant" and last.is_constant(args[1].data):
+    if op is Op.SELECT and args[1].op is Op.CONSTANT and last.is_constant(args[1].number):
         return last
-    if (op in ("add", "sub") and last.is_constant(0)) or (
-        op in ("mul", "div") and last.is_constant(1)
+    if (op in (Op.ADD, Op.SUB) and last.is_constant(0)) or (
+        op in (Op.MUL, Op.DIV) and last.is_constant(1)
     ):
         return first
-    if (op == "add" and first.is_constant(0)) or (op == "mul" and first.is_constant(1)):
+    if (op is Op.ADD and first.is_constant(0)) or (op is Op.MUL and first.is_constant(1)):
         return last
-    if op == "mul" and (first.is_constant(0) or last.is_constant(0)):
+    if op is Op.MUL and (first.is_constant(0) or last.is_constant(0)):
         return term(0.0)
     return Term(op, args)
 
 
 def select(condition: Value, if_true: Value, if_false: Value) -> Term:
-    return apply("select", condition, if_true, if_false)
+    return apply(Op.SELECT, condition, if_true, if_false)
 
 
 def minimum(a: Value, b: Value) -> Term:
@@ -166,14 +164,14 @@ class Cell(Term):
 
     def __init__(
         self,
-        rest: Any,
+        rest: Term | Lanes | None,
         name: str = "",
         keep: Keep = Keep.WARM,
         *,
         setting: bool = False,
         changes: bool = False,
     ) -> None:
-        super().__init__("cell")
+        super().__init__(Op.CELL)
         self.name = name  # under which a checkpoint keeps it
         self.keep = keep
         self.owner = ""
@@ -183,7 +181,7 @@ class Cell(Term):
         self.changes = changes
 
 
-class State(Term):
+class ContinuousState(Term):
     """A continuous state: d(state)/dt = `rate`, kept within bounds by `limited`.
 
     With no `rest`, it starts where its rate is zero, searched for from `guess`. An integrator
@@ -194,7 +192,7 @@ class State(Term):
     __slots__ = ("drift", "guess", "limited", "owner", "rate", "rest", "stable")
 
     def __init__(self, rest: Term | None, *, stable: bool = True, guess: float = 0.0) -> None:
-        super().__init__("state")
+        super().__init__(Op.STATE)
         self.rest = rest
         self.guess = guess
         self.stable = stable
@@ -215,13 +213,13 @@ class Goal:
     fallback: Term
 
 
-CLOCK = Term("clock")
+CLOCK = Term(Op.CLOCK)
 """The tick's number, k."""
 
-RUNNING = Term("running")
+RUNNING = Term(Op.RUNNING)
 """0 on a tick that was missed: simulated plants move on, while blocks hold their outputs."""
 
-ELAPSED = Term("elapsed")
+ELAPSED = Term(Op.ELAPSED)
 """In continuous time: how much of the present tick has passed, from 0 to 1."""
 
 
@@ -241,33 +239,33 @@ def at_rest(value: Value) -> Cell:
 
 def resting(running: Value, rest: Value) -> Term:
     """`running`, except that the state of rest and the linear model take it to be `rest`."""
-    return Term("resting", (term(running), term(rest)))
+    return Term(Op.RESTING, (term(running), term(rest)))
 
 
 def rarely(condition: Term) -> Term:
     """A condition that seldom holds. While it holds in no lane, what it guards is skipped."""
-    return Term("rarely", (condition,))
+    return Term(Op.RARELY, (condition,))
 
 
 def held(value: Term) -> Term:
     """From the scan into continuous time: a zero-order hold."""
-    return value if value.op == "constant" else Term("held", (value,))
+    return value if value.op is Op.CONSTANT else Term(Op.HELD, (value,))
 
 
 def sampled(value: Term) -> Term:
     """From continuous time into the scan, as seen just before this tick's outputs act."""
-    return value if value.op == "constant" else Term("sampled", (value,))
+    return value if value.op is Op.CONSTANT else Term(Op.SAMPLED, (value,))
 
 
 def delayed(value: Term, seconds: Term) -> Term:
     """A continuous signal, a fixed time ago."""
-    return value if seconds.is_constant(0) else Term("delayed", (value, seconds))
+    return value if seconds.is_constant(0) else Term(Op.DELAYED, (value, seconds))
 
 
 def lagged(value: Term, seconds: Term) -> Term:
     """A continuous signal through 1/(seconds·s + 1)."""
     if seconds.is_constant(0):
         return value
-    state = State(value)
+    state = ContinuousState(value)
     state.rate = (value - state) * (1 / seconds)
     return state

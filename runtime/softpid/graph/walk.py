@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
-from softpid.graph.terms import OPERATIONS, Cell, State, Term, apply
+from softpid.graph.operations import ARITHMETIC, Op
+from softpid.graph.terms import Cell, ContinuousState, Term, apply
 
 Children = Callable[[Term], Sequence[Term]]
 
@@ -18,22 +19,23 @@ def arguments(node: Term) -> Sequence[Term]:
 
 def running(node: Term) -> Sequence[Term]:
     """What a term is computed from while the scan runs."""
-    return node.args[:1] if node.op in ("resting", "delayed") else node.args
+    return node.args[:1] if node.op in (Op.RESTING, Op.DELAYED) else node.args
 
 
 def upstream(node: Term) -> Sequence[Term]:
     """What a continuous term follows, back to the scan's held outputs."""
-    if isinstance(node, State):
+    if isinstance(node, ContinuousState):
         return node.rate, node.limited
-    return () if node.op == "held" else running(node)
+    return () if node.op is Op.HELD else running(node)
 
 
 def everything(node: Term) -> Sequence[Term]:
     """All that a term refers to, now, later or at rest."""
-    if isinstance(node, State):
+    links: Sequence[object]
+    if isinstance(node, ContinuousState):
         links = (node.rate, node.limited, node.rest, node.drift)
     elif isinstance(node, Cell):
-        links = (node.next, node.rest)  # type: ignore[assignment]
+        links = (node.next, node.rest)
     else:
         return node.args
     return [link for link in links if isinstance(link, Term)]
@@ -77,7 +79,7 @@ def rebuilt(node: Term, args: Sequence[Term]) -> Term:
     """The same operation on other arguments, with constants folded."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
-    return apply(node.op, *args) if node.op in OPERATIONS else Term(node.op, tuple(args), node.data)
+    return apply(node.op, *args) if node.op in ARITHMETIC else Term(node.op, tuple(args), node.data)
 
 
 class Rewriter:

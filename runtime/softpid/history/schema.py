@@ -7,7 +7,6 @@ import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,7 +52,7 @@ MISSED = -1  # in a journal entry, in place of a group; the value is then a coun
 DAMAGE = (sqlite3.DatabaseError, zlib.error, ValueError, TypeError, LookupError)
 
 
-def pack(numbers: NDArray[Any]) -> bytes:
+def pack(numbers: NDArray[np.number]) -> bytes:
     """Little-endian doubles, with like bytes side by side so that they compress, through zlib."""
     planes = np.ascontiguousarray(numbers, "<f8").reshape(-1, 1).view(np.uint8).T
     return zlib.compress(planes.tobytes(), 1)
@@ -75,7 +74,7 @@ def note_of(blob: bytes) -> bytes:
     return stream.unused_data
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     return json.dumps(value, separators=(",", ":"))
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from softpid.blocks.guards.alarms import ALARMS
-from softpid.blocks.loop.pid import MODES
+from softpid.blocks.loop.pid_records import MODES
 from softpid.blocks.ports import QUALITIES
 from softpid.graph.arrays import Array
 from softpid.live.scan.frames import Frame

@@ -1,6 +1,6 @@
 """Differentiate a config's graph of terms at rest, with each dead time left exact."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,21 +9,11 @@ from softpid.analysis.lti.zpk import Zpk
 from softpid.engine.building.evaluate import Evaluator, at_rest
 from softpid.errors import InputError
 from softpid.graph.arrays import Array
-from softpid.graph.terms import Cell, State, Term
+from softpid.graph.operations import ARITHMETIC, Op
+from softpid.graph.terms import Cell, ContinuousState, Term
 from softpid.graph.walk import order, reach
 
 # An operation's slope by each of its arguments, of which it has up to three.
-_SLOPES: dict[str, Callable[[float, float, float], tuple[float, ...]]] = {
-    "add": lambda *_: (1, 1),
-    "sub": lambda *_: (1, -1),
-    "mul": lambda a, b, _: (b, a),
-    "div": lambda a, b, _: (1 / b, -a / b**2),
-    "fma": lambda a, b, _: (b, a, 1),
-    "abs": lambda a, *_: (np.sign(a),),
-    "sqrt": lambda a, *_: (0.5 / np.sqrt(a),),
-    "select": lambda condition, *_: (0, condition != 0, condition == 0),
-    **dict.fromkeys(("floor", "less", "at_most", "equal"), lambda *_: ()),
-}
 
 
 def linearize(
@@ -47,11 +37,11 @@ def linearize(
             return None
         if node in late:
             return late[node][0]
-        if isinstance(node, State):
+        if isinstance(node, ContinuousState):
             return node.rate
         if isinstance(node, Cell):
             return node.next if node.next is node.rest else None  # last tick's value
-        return node.args[0] if node.op in ("held", "delayed") else None
+        return node.args[0] if node.op in (Op.HELD, Op.DELAYED) else None
 
     def same_instant(node: Term) -> Sequence[Term]:
         if node in cut:
@@ -64,8 +54,8 @@ def linearize(
         return same_instant(node) if source is None else (source,)
 
     causes = {n: source for n in reach(outputs, behind) if (source := cause(n)) is not None}
-    states = [node for node in causes if isinstance(node, State)]
-    links = [node for node in causes if not isinstance(node, State)]
+    states = [node for node in causes if isinstance(node, ContinuousState)]
+    links = [node for node in causes if not isinstance(node, ContinuousState)]
     variables = [*states, *links, *inputs]
     rows = [*(causes[node] for node in (*states, *links)), *outputs]
     own = dict(zip(variables, np.eye(len(variables)), strict=True))
@@ -84,30 +74,31 @@ def linearize(
     def link(node: Term) -> Zpk:
         if node in late:
             return Zpk(1.0, delay=late[node][1], held=False)
-        delay = rest(node.args[1]) if node.op == "delayed" else tick * isinstance(node, Cell)
-        return Zpk(1.0, delay=float(delay), held=node.op == "held")
+        delay = rest(node.args[1]) if node.op is Op.DELAYED else tick * isinstance(node, Cell)
+        return Zpk(1.0, delay=float(delay), held=node.op is Op.HELD)
 
     return StateSpace(matrix, len(states), [link(node) for node in links])
 
 
 def _chain(node: Term, args: Sequence[Term], rest: Evaluator, slopes: dict[Term, Array]) -> Array:
     """The chain rule at one node: exact for arithmetic, by differences through a kernel."""
-    if node.op == "field":
-        return np.asarray(slopes[args[0]][node.data])
-    if node.op == "call":
+    if node.op is Op.FIELD:
+        return np.asarray(slopes[args[0]][node.holding(int)])
+    if node.op is Op.CALL:
         moving = [arg for arg in dict.fromkeys(args) if slopes[arg].any()]
         return np.asarray(sum(np.outer(_difference(node, a, rest), slopes[a]) for a in moving))
-    if node.op not in _SLOPES:
+    if node.op not in ARITHMETIC:
         return slopes[args[0]]
-    a, b, c, *_ = *map(rest, args), 0.0, 0.0
-    pairs = zip(_SLOPES[node.op](a, b, c), args, strict=False)
+    pairs = zip(ARITHMETIC[node.op].slopes(*map(rest, args)), args, strict=True)
     return np.asarray(sum(by * slopes[arg] for by, arg in pairs if by and slopes[arg].any()))
 
 
 def _difference(call: Term, moved: Term, rest: Evaluator) -> Array:
     point = {arg: rest(arg) for arg in call.args}
-    value = point[moved]
+    value = float(point[moved])
     step = 1e-5 * abs(value) if abs(value) > 1e-9 else 1e-7
-    up, down = (np.array(Evaluator(point | {moved: value + s})(call)) for s in (step, -step))
+    up, down = (
+        np.array(Evaluator(point | {moved: value + s}).results(call)) for s in (step, -step)
+    )
     slope = (up - down) / ((value + step) - (value - step))
     return np.where((up == down) | (np.isnan(up) & np.isnan(down)), 0.0, slope)

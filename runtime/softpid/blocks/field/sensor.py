@@ -2,8 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -103,6 +102,27 @@ def rest(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
 SENSOR = Unit("sensor", step, rest)
 
 
+class Measurement(NamedTuple):
+    source: Signal
+    low: Term  # of the range
+    span: Term
+    true: Term  # what a perfect sensor would read
+    pv: Term
+    ma: Term
+    quality: Term
+
+    def signals(self) -> dict[str, Signal]:
+        quality, doubt = self.quality, self.source.doubt
+        # A failed current is itself the message, so it travels on as a good number. Not an old one.
+        current = select(quality.equals(STALE), STALE, GOOD)
+        return {
+            "pv": Signal(self.pv, quality, doubt=doubt),
+            "pv_pct": Signal((self.pv - self.low) * (100 / self.span), quality, doubt=doubt),
+            "pv_ma": Signal(self.ma, current, doubt=worst([quality, doubt])),
+            "quality": Signal(quality),
+        }
+
+
 class Sensor(Table):
     """A transmitter. Lags, dead time, noise and bits model the instrument, so they are left
     out for a signal from a real device, which has its own."""
@@ -136,7 +156,7 @@ class Sensor(Table):
             raise ValueError("damping needs lag, and stands in place of lag2")
         return self
 
-    def measure(self, wiring: Wiring, source: str, at: str = "") -> Any:
+    def measure(self, wiring: Wiring, source: str, at: str = "") -> Measurement:
         """Read the signal that key `source` names. The sensor's own keys start with `at`."""
         simulated = not wiring.is_measured(source)
         signal = wiring.signal(source)
@@ -147,7 +167,7 @@ class Sensor(Table):
         low, span = calibration["low"], calibration["span"]
         resolution: Value = 0.0
         if simulated and self.bits:
-            (steps,) = wiring.each(lambda block: [2.0 ** lookup(block, at + "bits") - 1])
+            (steps,) = wiring.each(Block, lambda block: [2.0 ** lookup(block, at + "bits") - 1])
             resolution = span / steps
         may_fail = (
             not wiring.is_sound(source)
@@ -170,15 +190,9 @@ class Sensor(Table):
             count=CLOCK,
             dt=wiring.tick,
         )
-        reading.may_fail, reading.source = may_fail, signal
-        reading.low, reading.span = low, span
-        reading.percent = (reading.pv - low) * (100 / span)
-        reading.true = (
-            signal.value if self.signal == "value" else low + (signal.value - 4) / 16 * span
-        )
-        if not may_fail:
-            reading.quality = terms.term(GOOD)
-        return reading
+        true = signal.value if self.signal == "value" else low + (signal.value - 4) / 16 * span
+        quality = reading.quality if may_fail else terms.term(GOOD)
+        return Measurement(signal, low, span, true, reading.pv, reading.ma, quality)
 
     def calibration(self, wiring: Settings, at: str = "") -> dict[str, Term]:
         low = wiring.fixed(at + "range.0")
@@ -200,7 +214,7 @@ class Sensor(Table):
                     value = lagged(value, wiring.fixed(at + key))
             return value
         lag, damping = wiring.fixed(at + "lag"), wiring.fixed(at + "damping")
-        position, speed = terms.State(value), terms.State(terms.term(0.0))
+        position, speed = terms.ContinuousState(value), terms.ContinuousState(terms.term(0.0))
         position.rate = speed * (1 / lag)
         speed.rate = (value - position - 2 * damping * speed) * (1 / lag)
         return position
@@ -229,32 +243,20 @@ class SensorBlock(Sensor, Block):
         return Scale(self.unit, self.range) if port == "pv" else super().scale(port, blocks)
 
     def build(self, wiring: Wiring) -> dict[str, Signal]:
-        return signals(self.measure(wiring, "input"))
+        return self.measure(wiring, "input").signals()
 
     def settled(self, at: Standstill) -> dict[str, Signal]:
         signal, calibration = at.signal("input"), self.calibration(at)
-        if not signal.forced.data:  # then it measures something, rather than passing a demand on
+        if not signal.forced.number:  # then it measures something, rather than passing a demand on
             return {}
         out = SENSOR.at_rest(**calibration, value=signal.value, value_quality=signal.quality)
-        percent = (out["pv"] - calibration["low"]) * (100 / calibration["span"])
-        return signals(SimpleNamespace(**out, percent=percent, source=signal))
+        low, span = calibration["low"], calibration["span"]
+        return Measurement(signal, low, span, signal.value, out.pv, out.ma, out.quality).signals()
 
 
-def range_behind(wire: Any, blocks: Blocks) -> tuple[float, float] | None:
+def range_behind(wire: object, blocks: Blocks) -> tuple[float, float] | None:
     """The range of the transmitter whose `pv` a wire is, if it is one."""
     if not isinstance(wire, SignalName) or wire.port != "pv":
         return None
     sensor = getattr(blocks[wire.block], "sensor", blocks[wire.block])
     return sensor.range if isinstance(sensor, Sensor) else None
-
-
-def signals(reading: Any) -> dict[str, Signal]:
-    quality, doubt = reading.quality, reading.source.doubt
-    # A failed current is itself the message, so it travels on as a good number. An old one is not.
-    current = select(quality.equals(STALE), STALE, GOOD)
-    return {
-        "pv": Signal(reading.pv, quality, doubt=doubt),
-        "pv_pct": Signal(reading.percent, quality, doubt=doubt),
-        "pv_ma": Signal(reading.ma, current, doubt=worst([quality, doubt])),
-        "quality": Signal(quality),
-    }

@@ -11,6 +11,7 @@ from softpid.blocks.block import Block, Blocks, Settings, Standstill, Wiring, lo
 from softpid.blocks.keys import Duration, Percent, Range, Source, Word
 from softpid.blocks.ports import GOOD, Port, Role, Scale, Signal, percent
 from softpid.graph.kernel import Unit, clamp
+from softpid.graph.operations import Op
 from softpid.graph.terms import (
     ELAPSED,
     Cell,
@@ -81,7 +82,7 @@ def equal_percentage(lift: Term, log_rangeability: Term) -> Term:
     x = (clip(lift, -1, 2) - 1) * (log_rangeability / 256)
     flow = term(1.0)
     for n in range(9, 0, -1):
-        flow = apply("fma", x * (1 / n), flow, 1.0)
+        flow = apply(Op.FMA, x * (1 / n), flow, 1.0)
     for _ in range(8):
         flow *= flow
     return flow
@@ -138,10 +139,10 @@ class Valve(Table):
         pressure = demand if self.fail == "closed" else 100 - demand
         opening = position * 0.01
         if self.trim == "equal_percentage":
-            (log,) = wiring.each(lambda block: [np.log(lookup(block, at + "rangeability"))])
+            (log,) = wiring.each(Block, lambda block: [np.log(lookup(block, at + "rangeability"))])
             opening = equal_percentage(opening, log)
         elif self.trim == "quick_opening":
-            opening = apply("sqrt", maximum(opening, 0.0))
+            opening = apply(Op.SQRT, maximum(opening, 0.0))
         low, high = (wiring.flowing(f"{at}range.{end}", live=False) for end in (0, 1))
         return {
             "out": Signal(demand),

@@ -123,7 +123,7 @@ class Pwm(Block):
 
     def settled(self, at: Standstill) -> dict[str, Signal]:
         duty = at.signal("input")
-        wanted = select(duty.quality, 0.0, duty.value).data
+        wanted = select(duty.quality, 0.0, duty.value).number
         if 0 < wanted < 100 and not at.stopped:
             return {}
         # After a stop nobody would end a pulse, so only 100% leaves it on.

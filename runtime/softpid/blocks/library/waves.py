@@ -14,6 +14,7 @@ from softpid.blocks.ports import Port, Role, Signal
 from softpid.graph.kernel import Unit
 from softpid.graph.maths import sin
 from softpid.graph.noise import normal
+from softpid.graph.operations import Op
 from softpid.graph.terms import Keep, apply, select
 
 WAVES = ("sine", "square", "prbs", "noise")
@@ -119,13 +120,13 @@ class Wave(Block):
     def build(self, wiring: Wiring) -> dict[str, Signal]:
         period = wiring.fixed("period") if self.period else wiring.tick
         periods = (wiring.time - wiring.fixed("start")) / period
-        mask, length = wiring.each(lambda block: [_MASKS[block.bits], 2**block.bits - 1])
+        mask, length = wiring.each(Wave, lambda block: [_MASKS[block.bits], 2**block.bits - 1])
         seed = wiring.seed("seed")
         wave = WAVE(
             wave=WAVES.index(self.type),
             seed=seed,
             mask=mask,
-            first=1 + seed - length * apply("floor", seed / length),
+            first=1 + seed - length * apply(Op.FLOOR, seed / length),
             periods=periods,
         )
         swing = select(periods > -1e-9, wiring.number("amplitude") * wave.value, 0.0)

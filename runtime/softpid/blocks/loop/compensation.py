@@ -1,11 +1,11 @@
 """Two tables that fit a controller to a hard plant: a gain schedule and a Smith predictor."""
 
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from softpid.blocks.block import Wiring
+from softpid.blocks.block import Block, Wiring, lookup
 from softpid.blocks.keys import Duration, Period, Wire, Word
 from softpid.blocks.library.glue import Points, interpolate
 from softpid.blocks.loop.pid_table import Positive
@@ -62,14 +62,14 @@ class Smith(Table):
             raise ValueError("the model needs a lag, and may not be unstable")
         return self
 
-    def correction(self, wiring: Wiring, loop: Any, output: Term) -> Term:
+    def correction(self, wiring: Wiring, loop: Block, output: Term) -> Term:
         """What the outputs still on their way will add to the PV."""
 
-        def model(block: Any) -> Branch:
-            return read_path(block.smith.model, block.smith.constants)[0]
+        def model(block: Block) -> Branch:
+            return read_path(lookup(block, "smith.model"), lookup(block, "smith.constants"))[0]
 
         unit = SECONDS[self.time_unit]
         move = held(output) - at_rest(output)
         now = realise(wiring, loop, lambda b: [replace(model(b), delay=0.0)], unit, move)
-        (delay,) = wiring.each(lambda block: [model(block).delay * unit])
+        (delay,) = wiring.each(Block, lambda block: [model(block).delay * unit])
         return sampled(now - delayed(now, delay))

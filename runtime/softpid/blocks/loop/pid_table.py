@@ -1,20 +1,52 @@
 """The keys of a controller, and the kernel's parameters that follow from them."""
 
 import math
-from collections.abc import Callable
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Literal, Self, TypedDict, TypeVar
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from softpid.blocks.keys import LARGEST, Duration, Number, Period, Range, Word
-from softpid.blocks.loop import pid
-from softpid.graph.terms import Term, select
+from softpid.blocks.loop.pid_records import ANTI_WINDUP
+from softpid.graph.terms import Term, select, term
 from softpid_plants.declare import Table
 
 Positive = Annotated[float, Field(ge=1 / LARGEST, le=LARGEST)]
 Gain = Annotated[float, Field(ge=0, le=LARGEST)]
 Weight = Annotated[float, Field(ge=0, le=10)]
 STANDARD, PARALLEL = ("kc", "band", "ti", "td"), ("kp", "ki", "kd")
+_N = TypeVar("_N", float, Term)
+
+
+class MoreKeys(TypedDict, total=False):
+    """The keywords of `softpid.PID` after kc, ti and td, for type checkers. A time may be text."""
+
+    band: float | None
+    kp: float | None
+    ki: float | None
+    kd: float | None
+    form: str
+    action: str
+    b: float | None
+    c: float | None
+    bias: float | None
+    limits: Sequence[float]
+    rate_limit: float | None
+    derivative_filter: float
+    pv_filter: float | str | None
+    deadband: float | None
+    setpoint_limits: Sequence[float] | None
+    setpoint_ramp: float | None
+    anti_windup: str
+    tracking_time: float | str | None
+    resume: str
+    balance_time: float | str
+
+
+class TuningKeys(MoreKeys, total=False):
+    kc: float | None
+    ti: float | str | None
+    td: float | str | None
 
 
 class Tuning(Table):
@@ -66,7 +98,7 @@ class Tuning(Table):
 
     @field_validator("kc", "band", "kp", "ki", "kd", "ti", mode="before")
     @classmethod
-    def _sign(cls, value: Any, info: Any) -> Any:
+    def _sign(cls, value: object, info: ValidationInfo) -> object:
         if isinstance(value, int | float) and not isinstance(value, bool):
             if info.field_name == "ti" and value == 0:
                 raise ValueError("must be above 0; leave ti out for no integral action")
@@ -110,10 +142,10 @@ class Tuning(Table):
             "td": kd / kp if kp and kd else None,
         }
 
-    def changed(self, **changes: Any) -> "Tuning":
+    def changed(self, **changes: object) -> "Tuning":
         """A checked copy. Gains may come in any spelling, and are stored in this tuning's."""
         keys = self.model_dump(exclude_unset=True)
-        gains: dict[str, Any] = {
+        gains: Mapping[str, object] = {
             key: changes.pop(key) for key in (*STANDARD, *PARALLEL) if key in changes
         }
         if gains and self.has_gain:
@@ -122,17 +154,17 @@ class Tuning(Table):
             if "band" in gains:
                 now.pop("kc", None)
             form = "ideal" if parallel or self.is_parallel else self.form
-            new = Tuning.model_validate(now | gains | {"form": form})
+            new = Tuning.model_validate({**now, **gains, "form": form})
             if not new.has_gain:
                 raise ValueError("a controller needs a gain")
-            gains = new._parallel() if self.is_parallel else new.standard()
-            if not self.is_parallel and parallel and (self.form == "series" or not gains["kc"]):
+            gains = own = new._parallel() if self.is_parallel else new.standard()
+            if not self.is_parallel and parallel and (self.form == "series" or not own["kc"]):
                 raise ValueError("this controller is tuned by kc, ti and td; give those")
             if self.band:
-                gains["band"] = 100 / (gains.pop("kc") or math.inf)
-        return Tuning.model_validate(keys | gains | changes)
+                own["band"] = 100 / (own.pop("kc") or math.inf)
+        return Tuning.model_validate({**keys, **gains, **changes})
 
-    def _parallel(self) -> dict[str, Any]:
+    def _parallel(self) -> dict[str, float | None]:
         if self.is_parallel:
             return {"kp": self.kp, "ki": self.ki, "kd": self.kd}
         return dict(zip(PARALLEL, self.gains(self.plain), strict=True))
@@ -143,7 +175,7 @@ class Tuning(Table):
         value = getattr(self, name)
         return absent if value is None else float(value[int(index)] if index else value)
 
-    def gains(self, number: Callable[..., Any]) -> tuple[Any, Any, Any]:
+    def gains(self, number: Callable[..., _N]) -> tuple[_N, _N, _N]:
         """kp, ki and kd, without sign or scaling. `number` gives floats or terms."""
         if self.is_parallel:
             return number("kp"), number("ki"), number("kd")
@@ -151,12 +183,13 @@ class Tuning(Table):
         ti, td = number("ti", math.inf), number("td")
         return kc * (1 + td / ti) if self.form == "series" else kc, kc / ti, kc * td
 
-    def parameters(self, number: Callable[..., Term], scale: Term) -> dict[str, Term | float]:
+    def parameters(self, number: Callable[..., Term], scale: Term) -> dict[str, Term]:
         """The kernel's parameters, for a sensor on which one unit is `scale` percent."""
         kp, ki, kd = self.gains(number)
         signed = scale if self.action == "reverse" else -scale
         reset_rate = select(kp > 0, ki / kp, 1e300)
         tracking_time = number("tracking_time")
+        tracking_rate = select(tracking_time > 0, 1 / tracking_time, reset_rate)
         return {
             "kp": kp * signed,
             "ki": ki * signed,
@@ -172,9 +205,8 @@ class Tuning(Table):
             "sp_low": number("setpoint_limits.0", -math.inf),
             "sp_high": number("setpoint_limits.1", math.inf),
             "sp_ramp": number("setpoint_ramp", math.inf),
-            "anti_windup": pid.ANTI_WINDUP.index(self.anti_windup),
-            "bumpless": self.resume == "bumpless",
-            "tracking_rate": select(tracking_time > 0, 1 / tracking_time, reset_rate),
+            "anti_windup": term(ANTI_WINDUP.index(self.anti_windup)),
+            "bumpless": term(self.resume == "bumpless"),
+            "tracking_rate": select(ki > 0, tracking_rate, 0.0),
             "balance_time": number("balance_time"),
-            "has_integral": ki > 0,
         }

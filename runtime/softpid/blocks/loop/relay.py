@@ -15,7 +15,7 @@ from softpid.blocks.block import Wiring
 from softpid.blocks.guards.alarms import button
 from softpid.blocks.keys import Number, Period, Range
 from softpid.blocks.ports import Port, Role, Signal
-from softpid.graph.kernel import Unit, clamp
+from softpid.graph.kernel import Fields, Unit, clamp
 from softpid.graph.terms import Cell, Keep, Term, maximum, minimum, previous, rarely
 from softpid_plants.declare import Table
 
@@ -237,15 +237,12 @@ class Surroundings(NamedTuple):
     """What the loop tells its relay."""
 
     pv: Term
-    sp: Term
     output: Term  # on the last tick
     healthy: Term  # the PV is good, and the loop is neither off, tripped nor tracking
     mode: Term
     sign: float  # +1 for reverse action
     sensor_low: Term
     span: Term
-    low: Term  # the output's limits
-    high: Term
     due: Term  # the controller samples on this tick
 
 
@@ -283,7 +280,9 @@ class Relay(Table):
         "relay_period": Port("the ultimate period that it found, in seconds", Role.STATUS, "s"),
     }
 
-    def wire(self, wiring: Wiring, loop: Surroundings) -> tuple[Term, Term, dict[str, Signal]]:
+    def wire(
+        self, wiring: Wiring, loop: Surroundings, pid: Fields
+    ) -> tuple[Term, Term, dict[str, Signal]]:
         """Whether the relay has the output, that output, and a signal for each port."""
 
         def number(key: str, absent: float = 0.0) -> Term:
@@ -294,8 +293,7 @@ class Relay(Table):
         relay = RELAY(
             rarely(start | testing | previous(testing, "relay.was_testing", Keep.NEVER)),
             **{key: number(key) for key in ("amplitude", "timeout", "cycles")},
-            **{key: getattr(loop, key) for key in ("sign", "sensor_low", "span")},
-            **{key: getattr(loop, key) for key in ("healthy", "due", "mode", "pv", "output")},
+            **loop._asdict(),
             phase=phase,
             start=start,
             abort=button(wiring, "relay.abort"),
@@ -303,8 +301,8 @@ class Relay(Table):
             find_action=wiring.choice("relay.find_action", ()),
             pv_low=number("pv_limits.0", -math.inf),
             pv_high=number("pv_limits.1", math.inf),
-            low=maximum(loop.low, number("output_limits.0")),
-            high=minimum(loop.high, number("output_limits.1")),
+            low=maximum(pid.low, number("output_limits.0")),
+            high=minimum(pid.high, number("output_limits.1")),
             dt=wiring.dt,
         )
         ports = {port: Signal(getattr(relay, port.removeprefix("relay_"))) for port in self.PORTS}

@@ -8,6 +8,7 @@ from softpid.blocks.block import Wiring
 from softpid.blocks.keys import Duration
 from softpid.graph.kernel import Kernel
 from softpid.graph.noise import uniform
+from softpid.graph.operations import Op
 from softpid.graph.terms import CLOCK, RUNNING, Cell, Keep, Term, apply, minimum, select, term
 from softpid_plants.declare import Table
 
@@ -37,13 +38,13 @@ def draw(one: Draw) -> None:
 DRAW = Kernel(draw, (("seed", "count", "value"),))
 
 
-def periodic(wiring: Wiring, every: float | None, link: Link | None) -> tuple[Term | None, Term]:
-    """Whether the controller is due on this tick (None: always), and its period."""
+def periodic(wiring: Wiring, every: float | None, link: Link | None) -> tuple[Term, Term]:
+    """Whether the controller is due on this tick, and its period."""
     if not every and not (link and link.loss):
-        return None, wiring.tick
+        return term(1.0), wiring.tick
     period = wiring.fixed("every") if every else wiring.tick
-    ticks = apply("floor", period / wiring.tick + 0.5)
-    sample = apply("floor", (CLOCK + 0.5) / ticks)
+    ticks = apply(Op.FLOOR, period / wiring.tick + 0.5)
+    sample = apply(Op.FLOOR, (CLOCK + 0.5) / ticks)
 
     def chance(count: Term) -> Term:
         return DRAW({"seed": wiring.seed("link.seed"), "count": count})[0]["value"]
@@ -51,7 +52,7 @@ def periodic(wiring: Wiring, every: float | None, link: Link | None) -> tuple[Te
     late = term(0.0)
     if link and link.jitter:
         late = chance(2 * sample) * (wiring.fixed("link.jitter") / wiring.tick)
-        late = minimum(apply("floor", late + 0.5), ticks - 1)
+        late = minimum(apply(Op.FLOOR, late + 0.5), ticks - 1)
     turn = Cell(0.0, "clock.turn", Keep.NEVER)
     due = turn <= CLOCK
     turn.next = select(due & RUNNING, (sample + 1) * ticks + late, turn)

@@ -14,7 +14,7 @@ from softpid.blocks.keys import SignalName, Source
 from softpid.blocks.ports import Port, Role, Scale, Signal
 from softpid.errors import nearest
 from softpid.graph.kernel import Kernel
-from softpid.graph.terms import State, Term, term
+from softpid.graph.terms import ContinuousState, Term, term
 from softpid_plants.declare import Plant, Ports
 
 
@@ -91,13 +91,13 @@ class EquationBlock(PlantBlock, Plant):
     @property
     def ports(self) -> Mapping[str, Port]:
         fields = self.Inputs.model_fields | (self.Outputs or self.State).model_fields
-        return {name: process_port(f.description or "", _unit(f)) for name, f in fields.items()}
+        return {name: process_port(f.description or "", unit_of(f)) for name, f in fields.items()}
 
     def respond(self, wiring: Wiring, inputs: dict[str, Term]) -> dict[str, Term]:
         names = [name for name in type(self).model_fields if name not in PlantBlock.model_fields]
         p = {name: wiring.flowing(name) for name in names}
         states = {
-            name: State(None, stable=self.never_unstable, guess=_guess(self.State, name))
+            name: ContinuousState(None, stable=self.never_unstable, guess=_guess(self.State, name))
             for name in self.State.model_fields
         }
         blank = dict.fromkeys(states, term(0.0))
@@ -135,7 +135,7 @@ def process_port(meaning: str, unit: str = "") -> Port:
     return Port(meaning, Role.READING, unit, sound=True)
 
 
-def _unit(field: FieldInfo) -> str:
+def unit_of(field: FieldInfo) -> str:
     extra = field.json_schema_extra
     return str(extra.get("unit", "")) if isinstance(extra, dict) else ""
 
@@ -152,7 +152,7 @@ def _is_arithmetic(function: Callable[..., None]) -> bool:
     return not any(step.opname.startswith(("COMPARE", "CALL", "CONTAINS")) for step in steps)
 
 
-def _names(function: Any, seen: frozenset[Any] = frozenset()) -> set[str]:
+def _names(function: Any, seen: frozenset[object] = frozenset()) -> set[str]:
     names = set(function.__code__.co_names)
     for name in function.__code__.co_names:
         helper = function.__globals__.get(name)

@@ -1,15 +1,16 @@
 """Wire transfer functions into the graph of terms."""
 
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from softpid.blocks.block import Block, Wiring, leaves
+from softpid.blocks.block import AnyBlock, Wiring, leaves
 from softpid.blocks.plants.plant import PlantBlock, process_port
 from softpid.blocks.ports import Port
-from softpid.graph.terms import State, Term, delayed, term
+from softpid.graph.arrays import Lanes
+from softpid.graph.terms import ContinuousState, Term, delayed, term
 from softpid_plants.notation import read_path
 from softpid_plants.rational import Branch, Polynomial, S, divide, is_zero
 from softpid_plants.transfer import SECONDS, Transfer
@@ -39,7 +40,7 @@ class TransferBlock(PlantBlock, Transfer):
         for name, value in inputs.items():
             rest = wiring.flowing(f"rest.{name}" if isinstance(self.rest, dict) else "rest")
 
-            def branches(plant: Any, name: str = name) -> list[Branch]:
+            def branches(plant: TransferBlock, name: str = name) -> list[Branch]:
                 return read_path(plant.paths[name], plant.constants)
 
             y += realise(wiring, self, branches, SECONDS[self.time_unit], value - rest)
@@ -61,7 +62,11 @@ def is_stable(factor: Polynomial) -> bool:
 
 
 def realise(
-    wiring: Wiring, block: Block, branches: Callable[[Any], list[Branch]], unit: float, u: Term
+    wiring: Wiring,
+    block: AnyBlock,
+    branches: Callable[[AnyBlock], list[Branch]],
+    unit: float,
+    u: Term,
 ) -> Term:
     """The response to `u` of the transfer function that `branches` reads from a block.
 
@@ -71,14 +76,14 @@ def realise(
     y = term(0.0)
     for index, branch in enumerate(branches(block)):
         factors, weights, _ = _sections(branch)
-        numbers = iter(wiring.each(lambda b, i=index: _flat(branches(b)[i])))  # type: ignore[misc]
+        numbers = iter(wiring.each(type(block), partial(_flat, branches, index)))
         gain, delay, direct = next(numbers), next(numbers), next(numbers)
         source = u if is_zero(branch.delay) else delayed(u, delay * unit)
         drift = gain * source
         total = direct * source if len(branch.numerator) == len(branch.denominator) else term(0.0)
         for factor, weight in zip(factors, weights, strict=True):
             a = [next(numbers) for _ in factor]
-            states = [State(term(0.0), stable=is_stable(factor)) for _ in factor[1:]]
+            states = [ContinuousState(term(0.0), stable=is_stable(factor)) for _ in factor[1:]]
             scales = [next(numbers) for _ in weight]
             if factor is S:
                 states[0].rate = source * (1 / unit)
@@ -102,7 +107,7 @@ def realise(
     return y
 
 
-def _sections(branch: Branch) -> tuple[list[Polynomial], list[Polynomial], Any]:
+def _sections(branch: Branch) -> tuple[list[Polynomial], list[Polynomial], Lanes]:
     """The factors, integrators last; the weights of each one's states; and the direct gain."""
     factors = sorted(branch.poles, key=lambda factor: factor is S)
     weights: list[Polynomial] = []
@@ -113,7 +118,8 @@ def _sections(branch: Branch) -> tuple[list[Polynomial], list[Polynomial], Any]:
     return factors, weights, quotient[0] if quotient else 0.0
 
 
-def _flat(branch: Branch) -> list[Any]:
+def _flat(branches: Callable[[AnyBlock], list[Branch]], index: int, block: AnyBlock) -> list[Lanes]:
+    branch = branches(block)[index]
     factors, weights, direct = _sections(branch)
     sections = zip(factors, weights, strict=True)
     return [branch.gain, branch.delay, direct, *(n for f, w in sections for n in (*f, *w))]

@@ -1,12 +1,24 @@
 """Cycles in the graph: those of values are refused, and those of qualities and trips are solved."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from softpid.errors import InputError
+from softpid.graph.operations import Op
 from softpid.graph.terms import Term, term
 from softpid.graph.walk import CycleError, order, rebuilt, running
 
 STATUS = ("quality", "forced", "doubt")
+
+
+class Reference(NamedTuple):
+    reader: str  # a block
+    signal: str
+    part: str  # one of STATUS, or its value: "sampled" or "continuous"
+
+
+def is_status(reference: Term) -> bool:
+    return reference.holding(Reference).part in STATUS
 
 
 def untangle(references: Sequence[Term]) -> None:
@@ -18,7 +30,7 @@ def untangle(references: Sequence[Term]) -> None:
     cuts: dict[Term, None] = {}
 
     def same_instant(node: Term) -> Sequence[Term]:
-        return () if node in cuts or node.op in ("held", "delayed") else running(node)
+        return () if node in cuts or node.op in (Op.HELD, Op.DELAYED) else running(node)
 
     while True:
         try:
@@ -40,11 +52,11 @@ def untangle(references: Sequence[Term]) -> None:
 
 
 def _cut(cycle: list[Term]) -> Term:
-    references = [node for node in reversed(cycle) if node.op == "reference"]
+    references = [node for node in reversed(cycle) if node.op is Op.REFERENCE]
     for reference in references:
-        if reference.data[2] in STATUS:
+        if is_status(reference):
             return reference
-    names = list(dict.fromkeys(reference.data[0] for reference in references))
+    names = list(dict.fromkeys(reference.holding(Reference).reader for reference in references))
     raise InputError(
         f"algebraic loop: {' -> '.join([*names, names[0]])} has no lag or dead time in it; "
         "add one, or break the cycle"

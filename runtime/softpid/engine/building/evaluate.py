@@ -1,5 +1,6 @@
 """Evaluate terms with numpy, at rest: no time passes, and a dead time passes its input on."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,12 +11,13 @@ import numpy as np
 
 from softpid.engine.llvm.emit import mapped
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Lanes
 from softpid.graph.kernel import Kernel
-from softpid.graph.terms import OPERATIONS, Cell, State, Term
-from softpid.graph.walk import CycleError, order
+from softpid.graph.operations import ARITHMETIC, Op
+from softpid.graph.terms import Cell, ContinuousState, Term
+from softpid.graph.walk import CycleError, order, running
 
-_AT_REST = {"clock": 0.0, "elapsed": 0.0, "running": 1.0}
+_AT_REST = {Op.CLOCK: 0.0, Op.ELAPSED: 0.0, Op.RUNNING: 1.0}
 _BATCH = 1024  # lanes whose records stay in the processor's cache
 
 _may_compile = ContextVar("may_compile", default=True)
@@ -33,26 +35,21 @@ def uncompiled() -> Iterator[None]:
 
 def at_rest(node: Term) -> Sequence[Term]:
     """What a term's value at rest follows from."""
-    if isinstance(node, Cell | State):
+    if isinstance(node, Cell | ContinuousState):
         return (node.rest,) if isinstance(node.rest, Term) else ()
-    return (
-        node.args[1:]
-        if node.op == "resting"
-        else node.args[:1]
-        if node.op == "delayed"
-        else node.args
-    )
+    return node.args[1:] if node.op is Op.RESTING else running(node)
 
 
 class Evaluator:
     """Values of terms, each a scalar or an array of lanes, with those in `given` pinned."""
 
-    def __init__(self, given: Mapping[Term, Any] | None = None) -> None:
+    def __init__(self, given: Mapping[Term, Lanes] | None = None) -> None:
         self.given = dict(given or {})
         self.values = dict(self.given)
-        self.recycles: dict[Term, Any] = {}  # pinned only where a cycle would be left otherwise
+        self._results: dict[Term, Sequence[Lanes]] = {}
+        self.recycles: dict[Term, Lanes] = {}  # pinned only where a cycle would be left otherwise
 
-    def pinned(self, more: Mapping[Term, Any]) -> "Evaluator":
+    def pinned(self, more: Mapping[Term, Lanes]) -> "Evaluator":
         kept = {node: value for node, value in self.given.items() if node not in self.recycles}
         other = Evaluator(kept | dict(more))
         other.recycles = self.recycles
@@ -69,14 +66,34 @@ class Evaluator:
     def _children(self, node: Term) -> Sequence[Term]:
         return () if node in self.values else at_rest(node)
 
-    def __call__(self, root: Term) -> Any:
+    def __call__(self, root: Term) -> Lanes:
         values = self.values
         if root not in values:
             with np.errstate(all="ignore"):
                 for node in self._order(root):
                     if node not in values:
-                        values[node] = _value(node, [values[child] for child in at_rest(node)])
+                        values[node] = self._value(node)
         return values[root]
+
+    def _value(self, node: Term) -> Lanes:
+        op, args = node.op, [self.values[child] for child in at_rest(node)]
+        if op in ARITHMETIC:
+            return ARITHMETIC[op].value(*args)
+        if op is Op.FIELD:
+            return self._results[node.args[0]][node.holding(int)]
+        if op is Op.CALL:  # only its fields have values
+            self._results[node] = _call(node.holding(Kernel), args)
+            return math.nan
+        if args:
+            return args[0]
+        if isinstance(node, Cell):
+            return np.asarray(node.rest, float)[()]
+        return np.float64(node.number if op is Op.CONSTANT else _AT_REST[op])
+
+    def results(self, call: Term) -> Sequence[Lanes]:
+        """Each field of a kernel's call."""
+        self(call)
+        return self._results[call]
 
     def table(self, terms: Iterable[Term]) -> Array:
         """Values along the last axis, with lanes before it if they differ."""
@@ -96,22 +113,7 @@ class Evaluator:
         return np.stack(np.broadcast_arrays(*columns), -1)
 
 
-def _value(node: Term, args: list[Any]) -> Any:
-    op = node.op
-    if op in OPERATIONS:
-        return OPERATIONS[op](*args)
-    if op == "field":
-        return args[0][node.data]
-    if op == "call":
-        return _call(node.data, args)
-    if args:
-        return args[0]
-    if op == "constant":
-        return np.float64(node.data)
-    return np.asarray(node.rest, float)[()] if isinstance(node, Cell) else np.float64(_AT_REST[op])
-
-
-def _call(kernel: Kernel, args: list[Any]) -> Sequence[Any]:
+def _call(kernel: Kernel, args: list[Lanes]) -> Sequence[Lanes]:
     lanes = max((arg.size for arg in args if isinstance(arg, np.ndarray) and arg.ndim), default=0)
     if not lanes:
         return _call_once(kernel, args)
@@ -138,7 +140,7 @@ def _call(kernel: Kernel, args: list[Any]) -> Sequence[Any]:
     return results
 
 
-def _call_once(kernel: Kernel, args: list[Any]) -> Sequence[Any]:
+def _call_once(kernel: Kernel, args: list[Lanes]) -> Sequence[Lanes]:
     """One lane runs as plain Python, which needs no compiling."""
     values = map(np.float64, args)
     records = [

@@ -2,21 +2,23 @@
 
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from pydantic import BaseModel
 
-from softpid.blocks.block import Block, lookup
+from softpid.blocks.block import AnyBlock, Block, lookup
 from softpid.blocks.cascade import devices
 from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.loop.timing import since_last
 from softpid.blocks.ports import Signal
 from softpid.config.model import Config
-from softpid.engine.building.cycles import STATUS, untangle
+from softpid.engine.building.cycles import STATUS, Reference, untangle
 from softpid.engine.building.systems import System
 from softpid.errors import InputError
-from softpid.graph.terms import CLOCK, Cell, Keep, State, Term, held, sampled, term
+from softpid.graph.arrays import Array, Lanes
+from softpid.graph.operations import Op
+from softpid.graph.terms import CLOCK, Cell, ContinuousState, Keep, Term, held, sampled, term
 from softpid.graph.walk import everything, reach
 
 
@@ -33,7 +35,7 @@ class Handle(NamedTuple):
         return self.absent if value is None else value
 
 
-def stack(values: Sequence[Any]) -> Any:
+def stack(values: Sequence[Lanes]) -> Lanes:
     """One value for each lane, as a scalar where they are all the same."""
     if len(values) == 1:
         return np.asarray(values[0], float)[()]
@@ -53,7 +55,7 @@ class Network:
         systems: Sequence[System],
         *,
         live: bool = False,
-        varied: Mapping[str, Any] | None = None,
+        varied: Mapping[str, Array] | None = None,
     ) -> None:
         self.config, self.systems, self.live = config, systems, live
         self.varied = varied or {}
@@ -81,7 +83,7 @@ class Network:
         self.signals |= {f"{name}.{port}".rstrip("."): value for port, value in signals.items()}
         roots = [part for s in signals.values() for part in (s.value, s.quality, s.forced)]
         for node in reach(roots, everything):
-            if isinstance(node, Cell | State):
+            if isinstance(node, Cell | ContinuousState):
                 node.owner = name
             if isinstance(node, Cell) and node.name:
                 self.cells.append(node)
@@ -93,7 +95,7 @@ class Network:
         return Signal(getattr(signal, status)) if status else signal
 
     def _resolve(self, reference: Term) -> None:
-        _, name, part = reference.data
+        _, name, part = reference.holding(Reference)
         signal = self.signals[name]
         if part in STATUS:
             reference.args = (getattr(signal, part),)
@@ -132,14 +134,14 @@ class _Wiring:
         self.scheduled = {change.key for change in mine}
         self.ramped = {change.key for change in mine if config.event[change.event].over}
 
-    def _given(self, key: str) -> Any:
+    def _given(self, key: str) -> object:
         return lookup(self.models[0], key)
 
-    def _values(self, key: str) -> Any:
+    def _values(self, key: str) -> Lanes:
         return stack([lookup(model, key) for model in self.models])
 
     def _writable(
-        self, key: str, rest: Any, absent: float = 0.0, words: Sequence[str] = ()
+        self, key: str, rest: Term | Lanes, absent: float = 0.0, words: Sequence[str] = ()
     ) -> Cell:
         handle = Handle(Cell(rest, setting=True, changes=True), absent, words)
         return self.network.handles.setdefault((self.name, key), handle).cell
@@ -157,7 +159,7 @@ class _Wiring:
         return self._writable(key, rest) if self.changes(key) else Cell(rest, setting=True)
 
     def choice(self, key: str, words: Sequence[str]) -> Term:
-        given = self._given(key)
+        given = lookup(self.models[0], key)
         code = float(words.index(given) if isinstance(given, str) else given)
         return self._writable(key, code, words=words) if self.changes(key) else term(code)
 
@@ -177,7 +179,7 @@ class _Wiring:
             return held(value)
         slope = Cell(0.0, setting=True, changes=True)
         slope = self.network.slopes.setdefault((self.name, key), slope)
-        return held(value) + held(slope) * Term("elapsed", (), "setting")
+        return held(value) + held(slope) * Term(Op.ELAPSED, (), "setting")
 
     def signal(self, key: str, *, continuous: bool = False) -> Signal:
         given = self._given(key)
@@ -187,10 +189,13 @@ class _Wiring:
 
     def named(self, name: str, *, continuous: bool = False) -> Signal:
         parts = ("continuous" if continuous else "sampled", *STATUS)
-        references = [Term("reference", (), (self.name, name, part)) for part in parts]
+        references = [Term(Op.REFERENCE, (), Reference(self.name, name, part)) for part in parts]
         self.network.references += references
         value, quality, forced, doubt = references
         return Signal(value, quality, continuous, forced, doubt)
+
+    def own(self, port: str) -> Term:
+        return self.named(f"{self.name}.{port}").value
 
     def neighbours(self) -> Mapping[str, Block]:
         return self.network.blocks
@@ -209,12 +214,14 @@ class _Wiring:
             return self.fixed(key)
         return Cell(stack([zlib.crc32(f"{n}.{key}".encode()) for n in self.names]), setting=True)
 
-    def each(self, numbers: Callable[[Any], Sequence[Any]]) -> list[Term]:
-        columns = zip(*map(numbers, self.models), strict=True)
+    def each(
+        self, kind: type[AnyBlock], numbers: Callable[[AnyBlock], Sequence[Lanes]]
+    ) -> list[Term]:
+        columns = zip(*map(numbers, cast(list[AnyBlock], self.models)), strict=True)
         return [Cell(stack(column), setting=True) for column in columns]
 
 
-def _with(node: Any, parts: Sequence[str], values: Any) -> Any:
+def _with(node: Any, parts: Sequence[str], values: Array) -> Any:
     """An unchecked copy with an array in place of one number."""
     if not parts:
         return values

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
-from softpid.engine.building.cycles import STATUS
+from softpid.engine.building.cycles import is_status
 from softpid.engine.building.evaluate import Evaluator, at_rest
 from softpid.engine.building.network import Network
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
-from softpid.graph.terms import Goal, State, Term
+from softpid.graph.arrays import Array, Lanes, Mask
+from softpid.graph.operations import Op
+from softpid.graph.terms import ContinuousState, Goal, Term
 from softpid.graph.walk import CycleError, everything, order, reach
 
 _STARTS = (0.5, 0.9, 0.1, 0.99)  # of the output's range: a plant may be flat at some of them
@@ -20,14 +20,14 @@ _STARTS = (0.5, 0.9, 0.1, 0.99)  # of the output's range: a plant may be flat at
 
 def find_rest(network: Network) -> Evaluator:
     nodes = reach((signal.value for signal in network.signals.values()), everything)
-    biases = [node for node in nodes if node.op == "unknown"]
+    biases = [node for node in nodes if node.op is Op.UNKNOWN]
     plants = _Plants(nodes)
     with np.errstate(all="ignore"):
         rest = plants.settle(_find_biases(biases, plants) if biases else {})
-    rest.recycles = {node: rest(node) for node in plants.errors if node.op == "reference"}
-    rest.given |= {node: rest(node) for node in nodes if node.op == "cell" and node.data}
+    rest.recycles = {node: rest(node) for node in plants.errors if node.op is Op.REFERENCE}
+    rest.given |= {node: rest(node) for node in nodes if node.op is Op.CELL and node.data}
     for state in () if network.varied else nodes:  # a sweep marks such runs as diverged
-        if isinstance(state, State) and not np.isfinite(rest(state)).any():
+        if isinstance(state, ContinuousState) and not np.isfinite(rest(state)).any():
             raise InputError(
                 f"{network.config.path_of(state.owner)}: there is no steady state to start from; "
                 "check its inputs and any recycle. A plant of your own may need `rest`, defaults "
@@ -40,18 +40,18 @@ class _Plants:
     """The unknowns of the plants: states with no formula for their rest, and recycles."""
 
     def __init__(self, nodes: list[Term]) -> None:
-        free = [node for node in nodes if isinstance(node, State) and node.rest is None]
+        free = [node for node in nodes if isinstance(node, ContinuousState) and node.rest is None]
         self.errors: dict[Term, Term] = {state: state.rate for state in free}
         self.guess = [state.guess for state in free]
-        self.healthy: dict[Term, Any] = {}  # qualities that come round to themselves
+        self.healthy: dict[Term, Lanes] = {}  # qualities that come round to themselves
         while True:
             try:
                 order(nodes, self._unless_torn)
                 break
             except CycleError as cycle:
-                references = [node for node in cycle.terms if node.op == "reference"]
-                tear = min(references, key=lambda node: node.data[2] in STATUS)
-                if tear.data[2] in STATUS:
+                references = [node for node in cycle.terms if node.op is Op.REFERENCE]
+                tear = min(references, key=is_status)
+                if is_status(tear):
                     self.healthy[tear] = np.float64(0.0)
                 else:
                     self.errors[tear] = tear.args[0] - tear
@@ -60,7 +60,7 @@ class _Plants:
     def _unless_torn(self, node: Term) -> Sequence[Term]:
         return () if node in self.errors or node in self.healthy else at_rest(node)
 
-    def settle(self, biases: dict[Term, Any]) -> Evaluator:
+    def settle(self, biases: dict[Term, Lanes]) -> Evaluator:
         biases = biases | self.healthy
 
         def at(point: Array) -> Evaluator:
@@ -76,20 +76,20 @@ class _Plants:
         return at(np.where(solved.all(-1, keepdims=True), point, np.nan))
 
 
-def _find_biases(biases: list[Term], plants: _Plants) -> dict[Term, Any]:
-    goals: list[Goal] = [bias.data for bias in biases]
+def _find_biases(biases: list[Term], plants: _Plants) -> dict[Term, Lanes]:
+    goals = [bias.holding(Goal) for bias in biases]
     errors = [_error(goal) for goal in goals]
     plain = Evaluator()
     low, high, fallback = (
         plain.table(getattr(goal, part) for goal in goals) for part in ("low", "high", "fallback")
     )
 
-    def named(point: Array) -> dict[Term, Any]:
+    def named(point: Array) -> dict[Term, Lanes]:
         return dict(zip(biases, np.moveaxis(point, -1, 0), strict=True))
 
     wanted = np.ones(len(biases), bool)
     while True:
-        point, found = fallback, np.False_
+        point, found = fallback, np.array(False)
         for fraction in _STARTS:
             start = np.where(wanted, low + fraction * (high - low), fallback)
             tried, solved, slope = _newton(
@@ -111,14 +111,18 @@ def _error(goal: Goal) -> Term:
     """What the bias must bring to zero: the PV's miss or, past an integrator, its drift."""
 
     def integrates(node: Term) -> bool:
-        return isinstance(node, State) and node.drift is not None
+        return isinstance(node, ContinuousState) and node.drift is not None
 
     def sources(node: Term) -> Sequence[Term]:
-        return (node.rate,) if isinstance(node, State) and node.rest is None else at_rest(node)
+        return (
+            (node.rate,)
+            if isinstance(node, ContinuousState) and node.rest is None
+            else at_rest(node)
+        )
 
     behind = reach([goal.pv], lambda node: () if integrates(node) else sources(node))
-    drifts = [n.drift for n in behind if isinstance(n, State) and n.drift is not None]
-    if any(node.op == "unknown" for node in reach(drifts, sources)):
+    drifts = [n.drift for n in behind if isinstance(n, ContinuousState) and n.drift is not None]
+    if any(node.op is Op.UNKNOWN for node in reach(drifts, sources)):
         return reduce(add, drifts)
     return goal.miss
 
@@ -126,14 +130,14 @@ def _error(goal: Goal) -> Term:
 def _newton(
     error: Callable[[Array], Array],
     point: Array,
-    low: Any = -np.inf,
-    high: Any = np.inf,
-    wanted: Any = True,
-) -> tuple[Array, Any, Array]:
+    low: Lanes = -np.inf,
+    high: Lanes = np.inf,
+    wanted: Mask | bool = True,
+) -> tuple[Array, Mask, Array]:
     """Damped Newton in every lane at once: the point, which errors vanished, and the slopes."""
     size = point.shape[-1]
     miss = np.where(wanted, error(point), 0.0)
-    moving: Any = np.True_
+    moving: Mask = np.array(True)
     for _ in range(60):
         scale = np.maximum(np.abs(point), 1e-3 if np.all(np.isinf(high)) else 1.0)
         nudge = 1e-6 * scale * np.where(point + 1e-6 * scale > high, -1, 1)

@@ -10,12 +10,13 @@ from softpid.blocks.ports import Signal
 from softpid.engine.building.evaluate import Evaluator
 from softpid.engine.building.network import Network
 from softpid.engine.compiling import integrator, linear
-from softpid.engine.compiling.deadtime import Tap, Unrolled
+from softpid.engine.compiling.deadtime import Since, Tap, Unrolled
 from softpid.engine.llvm.stages import ScanPlan, Stage
-from softpid.graph.terms import Cell, State, Term, select, term
+from softpid.graph.operations import Op
+from softpid.graph.terms import Cell, ContinuousState, Term, select, term
 from softpid.graph.walk import Rewriter, order, reach, rebuilt, running
 
-_MOVING = ("clock", "step", "running", "recall", "remember", "shared")
+_MOVING = (Op.CLOCK, Op.STEP, Op.RUNNING, Op.RECALL, Op.REMEMBER, Op.SHARED)
 
 
 def assemble(
@@ -23,7 +24,7 @@ def assemble(
 ) -> tuple[ScanPlan, list[Cell]]:
     """The plan that records `record` and maintains `keep`, and its continuous states."""
     nodes = reach([*(signal.value for signal in record), *keep], _feeds)
-    readings = [node.args[0] for node in nodes if node.op == "sampled"]
+    readings = [node.args[0] for node in nodes if node.op is Op.SAMPLED]
     with np.errstate(all="ignore"):
         unrolled = Unrolled(network, rest, [*readings, *(s.value for s in record if s.continuous)])
         exact, stepped = linear.split(unrolled)
@@ -35,24 +36,24 @@ def assemble(
         unrolled,
         term(0.0),
         lambda tap: select(tap.lag.switch, tap.old, tap.new),
-        lambda node: node.data[0].switch > 0,
+        lambda since: since.lag.switch > 0,
     )
     scan = Stage(
         record=[after(unrolled.results[s.value]) if s.continuous else s.value for s in record],
         remember=list(unrolled.stores.values()),
     )
     stages = [scan]
-    if stepped or unrolled.histories:
+    if stepped or unrolled.pasts:
         stages.append(integrator.substep(unrolled, stepped, scan))
 
     def replace(node: Term) -> Term | None:
-        if node.op == "sampled":
+        if node.op is Op.SAMPLED:
             return before(unrolled.results[node.args[0]])
-        if node.op == "running" and not network.live:
+        if node.op is Op.RUNNING and not network.live:
             return term(1.0)
-        if node.op == "opaque":
-            return node.data  # type: ignore[no-any-return]
-        return node.args[0] if node.op in ("reference", "resting") else None
+        if node.op is Op.OPAQUE:
+            return node.holding(Term)
+        return node.args[0] if node.op in (Op.REFERENCE, Op.RESTING) else None
 
     states = [copy.cell for copy in unrolled.copies.values()]
     written = [*(handle.cell for handle in network.handles.values()), *network.slopes.values()]
@@ -60,7 +61,7 @@ def assemble(
     for stage in stages:
         finish.stage(stage)
     finish.complete(scan)
-    rings = [*unrolled.rings.values(), *(history.ring for history in unrolled.histories.values())]
+    rings = [*unrolled.rings.values(), *(past.ring for past in unrolled.pasts.values())]
     substep = stages[1] if len(stages) > 1 else None
     taps: list[Term] = [tap.old for tap in unrolled.taps.values() if tap.old in finish.rows]
     usual = _without_the_rare(scan)
@@ -68,17 +69,17 @@ def assemble(
 
 
 def _without_the_rare(scan: Stage) -> tuple[Stage, Stage] | None:
-    rare = [node for node in order(scan.terms()) if node.op == "rarely"]
+    rare = [node for node in order(scan.terms()) if node.op is Op.RARELY]
     if not rare:
         return None
-    usual = Rewriter(lambda node: term(0.0) if node.op == "rarely" else None)
+    usual = Rewriter(lambda node: term(0.0) if node.op is Op.RARELY else None)
     assign = {cell: new for cell, value in scan.assign.items() if (new := usual(value)) is not cell}
     lean = Stage(assign, [*map(usual, scan.remember)], [*map(usual, scan.record)])
     return Stage(repeat=reduce(or_, rare)), lean
 
 
 def _feeds(node: Term) -> Sequence[Term]:
-    if isinstance(node, State):
+    if isinstance(node, ContinuousState):
         return node.rate, node.limited
     if isinstance(node, Cell):
         return () if node.next is None else (node.next,)
@@ -91,8 +92,8 @@ def _before_outputs(tap: Tap) -> Term:
     return select(tap.lag.is_due, tap.recalled, tap.old)
 
 
-def _was_old(node: Term) -> Term:
-    lag, of_setting = node.data
+def _was_old(since: Since) -> Term:
+    lag, of_setting = since
     return term(0.0) if lag.is_none and of_setting else ~lag.is_due
 
 
@@ -124,8 +125,8 @@ class _Finisher:
                 is_static = node.setting
             else:
                 is_static = node.op not in _MOVING and all(a in self.static for a in node.args)
-            if node.op == "shared":
-                self._place(node.data)
+            if node.op is Op.SHARED:
+                self._place(node.holding(Term))
             if is_static:
                 self.static.add(node)
             self.done[node] = node if is_static else rebuilt(node, [*map(self._use, node.args)])

@@ -12,24 +12,26 @@ states are computed once, and their past is interpolated from a fine history.
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from softpid.engine.building.evaluate import Evaluator
 from softpid.engine.building.network import Network
 from softpid.engine.llvm.stages import STEP, Ring
-from softpid.graph.terms import Cell, State, Term, at_rest, resting, term
+from softpid.graph.arrays import Array, Lanes
+from softpid.graph.operations import Op
+from softpid.graph.terms import Cell, ContinuousState, Term, at_rest, resting, term
 from softpid.graph.walk import Rewriter, reach, upstream
 
 MAX_COPIES = 80
 FRAMES_PER_LAG = 150  # linear interpolation then errs by under 1e-5
 
 Shift = tuple[Term, ...]  # dead times, which add up
-_STARTED = Term("held", (resting(1.0, 0.0),))
+_STARTED = Term(Op.HELD, (resting(1.0, 0.0),))
 
 
-def setting(values: Any) -> Cell:
+def setting(values: Lanes) -> Cell:
     return Cell(values, setting=True)
 
 
@@ -37,15 +39,15 @@ def setting(values: Any) -> Cell:
 class Lag:
     """A dead time: `whole` ticks and a `fraction` of one."""
 
-    ticks: Any
+    ticks: Lanes
     is_none: bool
 
     @cached_property
-    def whole(self) -> Any:
+    def whole(self) -> Lanes:
         return np.floor(self.ticks * (1 + 1e-14) + 1e-10)
 
     @cached_property
-    def fraction(self) -> Any:
+    def fraction(self) -> Lanes:
         left = self.ticks - self.whole
         return np.where(left > 1e-10 + 1e-14 * self.ticks, left, 0.0)[()]
 
@@ -72,44 +74,56 @@ class Tap:
 
 
 @dataclass(eq=False)
-class History:
+class Past:
+    """A continuous value, sampled finely enough to be interpolated."""
+
     ring: Ring
     value: Term
     lags: list[Lag] = field(default_factory=list)
+
+
+class Since(NamedTuple):
+    lag: Lag
+    of_setting: bool
+
+
+class Lookback(NamedTuple):
+    ring: Ring
+    lag: Lag
 
 
 @dataclass(eq=False)
 class Copy:
     """One state of the equation without dead time."""
 
-    original: State
+    original: ContinuousState
     cell: Cell
     rate: Term
     limited: Term
 
 
 class Unrolled:
-    """The continuous network behind `wanted`, in terms of copies, taps and histories."""
+    """The continuous network behind `wanted`, in terms of copies, taps and pasts."""
 
     def __init__(self, network: Network, rest: Evaluator, wanted: Iterable[Term]) -> None:
         self.network, self.rest = network, rest
         self.wanted = list(wanted)
         nodes = reach(self.wanted, upstream)
-        self.states = [node for node in nodes if isinstance(node, State)]
+        self.states = [node for node in nodes if isinstance(node, ContinuousState)]
         self.once: set[Term] = {state for state in self.states if not state.stable}
-        for delay in (node for node in nodes if node.op == "delayed"):
+        for delay in (node for node in nodes if node.op is Op.DELAYED):
             if delay in (behind := reach(delay.args[:1], upstream)):
-                self.once.update(node for node in behind if isinstance(node, State))
+                self.once.update(node for node in behind if isinstance(node, ContinuousState))
             if delay in reach(
-                delay.args[:1], lambda n: () if isinstance(n, State) else upstream(n)
+                delay.args[:1], lambda n: () if isinstance(n, ContinuousState) else upstream(n)
             ):
                 self.once.add(delay)
         self.rank = {node: i for i, node in enumerate(nodes)}
         if not self._unroll(len(self.states) + MAX_COPIES):
             self.once.update(self.states)
-            self.once.update(node for node in nodes if node.op == "delayed")
+            self.once.update(node for node in nodes if node.op is Op.DELAYED)
             self._unroll(np.inf)
-        self.frames = self._frames() if self.histories else None
+        self.frames = self._frames() if self.pasts else 1.0
 
     def _unroll(self, most: float) -> bool:
         self.shifts: dict[Shift, Rewriter] = {}
@@ -117,14 +131,14 @@ class Unrolled:
         self.taps: dict[tuple[Term, Shift], Tap] = {}
         self.rings: dict[Term, Ring] = {}
         self.stores: dict[Term, Term] = {}
-        self.histories: dict[Term, History] = {}
+        self.pasts: dict[Term, Past] = {}
         self.copies: dict[Term, Copy] = {}
-        self.pending: list[tuple[Any, Shift]] = []
+        self.pending: list[tuple[Past | Copy, Shift]] = []
         self.results = {node: self._shifted(node, ()) for node in self.wanted}
         for item, shift in self.pending:
             if len(self.copies) > most or len(self.shifts) > 10 * most:
                 return False
-            if isinstance(item, History):
+            if isinstance(item, Past):
                 item.value = self._shifted(item.value, ())
                 continue
             state = item.original
@@ -142,20 +156,20 @@ class Unrolled:
         return self.shifts[shift](node)
 
     def _replace(self, node: Term, shift: Shift) -> Term | None:
-        if node.op in ("reference", "resting"):
+        if node.op in (Op.REFERENCE, Op.RESTING):
             return node.args[0]
-        if node.op == "held":
-            return Term("tap", (), self._tap(node.args[0], shift))
-        if node.op == "elapsed":
-            return Term("since", (), (self.lags[shift], node.data == "setting"))
-        if node.op == "delayed":
+        if node.op is Op.HELD:
+            return Term(Op.TAP, (), self._tap(node.args[0], shift))
+        if node.op is Op.ELAPSED:
+            return Term(Op.SINCE, (), Since(self.lags[shift], node.data == "setting"))
+        if node.op is Op.DELAYED:
             longer = tuple(sorted((*shift, node), key=self.rank.__getitem__))
             if node in self.once:
-                return self._history(node.args[0], longer)
+                return self._past(node.args[0], longer)
             return self._shifted(node.args[0], longer)
-        if isinstance(node, State):
+        if isinstance(node, ContinuousState):
             if shift and node in self.once:
-                return self._history(node, shift)
+                return self._past(node, shift)
             cell = Cell(self.rest(node))
             cell.owner = node.owner
             self.copies[cell] = Copy(node, cell, node, node)
@@ -170,46 +184,48 @@ class Unrolled:
             if shift:
                 ring = self.rings.setdefault(source, Ring(2, first, self._owner(shift)))
                 ring.length = max(ring.length, int(min(np.max(lag.whole), 1e18)) + 1)
-                stored = self.stores.setdefault(source, Term("remember", (STEP, source), ring))
+                stored = self.stores.setdefault(source, Term(Op.REMEMBER, (STEP, source), ring))
                 back: Term = setting(lag.whole)
                 if np.ndim(lag.whole) == 0:
-                    back = Term("shared", (), back)
-                recalled = Term("recall", (STEP - back,), ring)
-                new = Term("recall", (STEP - back, stored), ring)  # may be this very tick's
+                    back = Term(Op.SHARED, (), back)
+                recalled = Term(Op.RECALL, (STEP - back,), ring)
+                new = Term(Op.RECALL, (STEP - back, stored), ring)  # may be this very tick's
             old = Cell(first)
             old.next = new
             is_setting = isinstance(source, Cell) and source.setting
             self.taps[source, shift] = Tap(old, new, recalled, lag, is_setting)
         return self.taps[source, shift]
 
-    def _history(self, value: Term, shift: Shift) -> Term:
+    def _past(self, value: Term, shift: Shift) -> Term:
         self._shifted(term(0.0), shift)
-        if value not in self.histories:
-            self.histories[value] = History(Ring(4, self.rest(value), self._owner(shift)), value)
-            self.pending.append((self.histories[value], ()))
-        self.histories[value].lags.append(self.lags[shift])
-        return Term("history", (), (self.histories[value], self.lags[shift]))
+        if value not in self.pasts:
+            self.pasts[value] = Past(Ring(4, self.rest(value), self._owner(shift)), value)
+            self.pending.append((self.pasts[value], ()))
+        self.pasts[value].lags.append(self.lags[shift])
+        return Term(Op.PAST, (), Lookback(self.pasts[value].ring, self.lags[shift]))
 
     def _owner(self, shift: Shift) -> str:
         longest = max(shift, key=lambda delay: np.max(self.rest(delay.args[1])))
         cells = reach(longest.args[1:], upstream)
         return next(cell.owner for cell in cells if isinstance(cell, Cell))
 
-    def _frames(self) -> Any:
-        """How many times in each tick the histories are sampled."""
-        behind = reach(self.histories, upstream)
-        states = [node for node in behind if isinstance(node, State)]
+    def _frames(self) -> Lanes:
+        """How many times in each tick the pasts are sampled."""
+        behind = reach(self.pasts, upstream)
+        states = [node for node in behind if isinstance(node, ContinuousState)]
         fastest = np.float64(0.0)
         if states:
             slopes = np.nan_to_num(self.rest.jacobian([state.rate for state in states], states))
             fastest = np.abs(np.linalg.eigvals(slopes)).max(-1)
-        fastest *= np.sqrt(len(self.histories))  # along a chain their errors add up
-        lags = np.broadcast_arrays(*(g.ticks for h in self.histories.values() for g in h.lags))
+        fastest *= np.sqrt(len(self.pasts))  # along a chain their errors add up
+        lags = np.broadcast_arrays(*(g.ticks for h in self.pasts.values() for g in h.lags))
         shortest, longest = np.maximum(np.min(lags, 0), 1e-5), np.maximum(np.max(lags, 0), 1e-5)
         wanted = np.maximum(FRAMES_PER_LAG * fastest * self.network.tick_length, 50 / shortest)
         affordable = np.minimum(2e4, 1e6 / longest)
-        frames = np.ceil(np.maximum(np.minimum(wanted * (1 - 1e-6), affordable), 2 / shortest))
-        for history in self.histories.values():
-            most = max(np.max(lag.ticks * frames) for lag in history.lags)
-            history.ring.length = int(min(most, 1e18)) + 4
+        frames: Array = np.ceil(
+            np.maximum(np.minimum(wanted * (1 - 1e-6), affordable), 2 / shortest)
+        )
+        for past in self.pasts.values():
+            most = max(np.max(lag.ticks * frames) for lag in past.lags)
+            past.ring.length = int(min(most, 1e18)) + 4
         return frames

@@ -8,8 +8,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from softpid.engine.compiling.deadtime import Copy, Tap, Unrolled, setting
+from softpid.engine.compiling.deadtime import Copy, Lookback, Since, Tap, Unrolled, setting
 from softpid.engine.llvm.stages import STEP, Stage
+from softpid.graph.operations import Op
 from softpid.graph.terms import Cell, Term, apply, clip, maximum, minimum, select, term
 from softpid.graph.walk import Rewriter, arguments, reach
 
@@ -33,25 +34,26 @@ def instant(
     unrolled: Unrolled,
     time: Term,
     tap_value: Callable[[Tap], Term],
-    is_old: Callable[[Term], Term],
+    is_old: Callable[[Since], Term],
     states: Mapping[Term, Term] | None = None,
 ) -> Callable[[Term], Term]:
     """Rewrite continuous terms as their values at one `time` in the tick."""
 
     def replace(node: Term) -> Term | None:
-        if node.op == "tap":
-            return Term("opaque", (), tap_value(node.data))
-        if node.op == "since":
-            return Term("opaque", (), time - node.data[0].switch + is_old(node))
-        if node.op == "history":
-            history, lag = node.data
+        if node.op is Op.TAP:
+            return Term(Op.OPAQUE, (), tap_value(node.holding(Tap)))
+        if node.op is Op.SINCE:
+            since = node.holding(Since)
+            return Term(Op.OPAQUE, (), time - since.lag.switch + is_old(since))
+        if node.op is Op.PAST:
+            ring, lag = node.holding(Lookback)
             frames = setting(unrolled.frames)
             place = time * frames - setting(np.maximum(lag.ticks * unrolled.frames, 2))
-            frame = apply("floor", place)
+            frame = apply(Op.FLOOR, place)
             index = STEP * frames + frame
-            before, after = (Term("recall", (index + i,), history.ring) for i in (0, 1))
-            return Term("opaque", (), before + (after - before) * (place - frame))
-        return Term("opaque", (), states[node]) if states and node in states else None
+            before, after = (Term(Op.RECALL, (index + i,), ring) for i in (0, 1))
+            return Term(Op.OPAQUE, (), before + (after - before) * (place - frame))
+        return Term(Op.OPAQUE, (), states[node]) if states and node in states else None
 
     return Rewriter(replace)
 
@@ -64,8 +66,8 @@ def substep(unrolled: Unrolled, copies: list[Copy], scan: Stage) -> Stage:
     scan.assign |= dict.fromkeys((time, frame, steps), term(0.0))
 
     roots = [part for copy in copies for part in (copy.rate, copy.limited)]
-    leaves = reach([*roots, *(history.value for history in unrolled.histories.values())], arguments)
-    taps = list(dict.fromkeys(node.data for node in leaves if node.op == "tap"))
+    leaves = reach([*roots, *(past.value for past in unrolled.pasts.values())], arguments)
+    taps = list(dict.fromkeys(node.holding(Tap) for node in leaves if node.op is Op.TAP))
     values = {}
     for tap in taps:
         # The scan stores the new value in `old`, ready for the next tick.
@@ -77,7 +79,7 @@ def substep(unrolled: Unrolled, copies: list[Copy], scan: Stage) -> Stage:
         )
 
     edge = term(1.0)
-    if unrolled.frames is not None:
+    if unrolled.pasts:
         edge = frame_end = minimum((frame + 1) / setting(unrolled.frames), 1.0)
     for lag in dict.fromkeys(tap.lag for tap in taps if not tap.lag.is_none):
         edge = select((time < lag.switch) & (lag.switch < edge), lag.switch, edge)
@@ -90,7 +92,7 @@ def substep(unrolled: Unrolled, copies: list[Copy], scan: Stage) -> Stage:
             unrolled,
             time + h * share,
             values.__getitem__,
-            lambda n: time < n.data[0].switch,
+            lambda since: time < since.lag.switch,
             states,
         )
 
@@ -105,7 +107,7 @@ def substep(unrolled: Unrolled, copies: list[Copy], scan: Stage) -> Stage:
 
     stage = Stage()
     error, broken = term(0.0), steps > MAX_STEPS
-    peaks = {copy: Cell(np.maximum(np.abs(copy.cell.rest), 1e-9)) for copy in copies}
+    peaks = {copy: Cell(np.maximum(np.abs(unrolled.rest(copy.original)), 1e-9)) for copy in copies}
     for copy, peak in peaks.items():
         scale = maximum(abs(trial[copy.cell]), peak)
         own = abs(seconds * _mix(_ERROR, slopes[copy])) / (tolerance * scale)
@@ -119,7 +121,7 @@ def substep(unrolled: Unrolled, copies: list[Copy], scan: Stage) -> Stage:
         stage.assign[copy.cell] = after[copy.cell] = value
         stage.assign[peak] = maximum(abs(value), peak)
 
-    proposal = h * clip(0.85 / apply("sqrt", apply("sqrt", error + 1e-9)), 0.1, 5.0)
+    proposal = h * clip(0.85 / apply(Op.SQRT, apply(Op.SQRT, error + 1e-9)), 0.1, 5.0)
     proposal = select(accept & arrives, maximum(proposal, size), proposal)
     later = select(broken, 1.0, select(accept, select(arrives, edge, time + h), time))
     stage.assign |= {
@@ -127,12 +129,12 @@ def substep(unrolled: Unrolled, copies: list[Copy], scan: Stage) -> Stage:
         time: later,
         steps: steps + busy,
     }
-    if unrolled.frames is not None:
+    if unrolled.pasts:
         stage.assign[frame] = frame + (accept & (later >= frame_end))
         index = STEP * setting(unrolled.frames) + frame + 1
         end = at(1, after)
-        for history in unrolled.histories.values():
-            stage.remember.append(Term("remember", (index, end(history.value)), history.ring))
+        for past in unrolled.pasts.values():
+            stage.remember.append(Term(Op.REMEMBER, (index, end(past.value)), past.ring))
     stage.repeat = later < 1
     return stage
 
@@ -142,6 +144,6 @@ def _mix(weights: tuple[float, ...], slopes: list[Term]) -> Term:
     for weight, slope in zip(weights, slopes, strict=True):
         if weight:
             total = (
-                apply("fma", weight, slope, total) if not total.is_constant(0) else weight * slope
+                apply(Op.FMA, weight, slope, total) if not total.is_constant(0) else weight * slope
             )
     return total

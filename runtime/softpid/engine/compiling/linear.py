@@ -1,17 +1,17 @@
 """Advance the linear part of a network exactly: x ← Φ·x + Γold·old + Γnew·new + c."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from softpid.engine.compiling.deadtime import Copy, Tap, Unrolled, setting
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Lanes
+from softpid.graph.operations import Op
 from softpid.graph.terms import Cell, Term, apply
 from softpid.graph.walk import arguments, order, reach
 
-Form = dict[Term | Tap | None, Any]  # the coefficient of each state and tap, and the constant
+Form = dict[Term | Tap | None, Lanes]  # the coefficient of each state and tap, and the constant
 
 
 def split(unrolled: Unrolled) -> tuple[dict[Copy, Form], list[Copy]]:
@@ -27,7 +27,7 @@ def split(unrolled: Unrolled) -> tuple[dict[Copy, Form], list[Copy]]:
     curved = [
         cell
         for cell, copy in copies.items()
-        if forms[copy.rate] is None or copy.limited is not cell or unrolled.histories
+        if forms[copy.rate] is None or copy.limited is not cell or unrolled.pasts
     ]
     stepped = set(reach(curved, neighbours.__getitem__))
     exact = {copy: forms[copy.rate] or {} for cell, copy in copies.items() if cell not in stepped}
@@ -42,20 +42,20 @@ def _forms(unrolled: Unrolled) -> dict[Term, Form | None]:
         form: Form | None = None
         if node in unrolled.copies:
             form = {node: 1.0}
-        elif node.op == "tap":
-            form = {node.data: 1.0}
-        elif node.op in ("since", "history") or len(known) < len(args):
+        elif node.op is Op.TAP:
+            form = {node.holding(Tap): 1.0}
+        elif node.op in (Op.SINCE, Op.PAST) or len(known) < len(args):
             pass
         elif all(arg.keys() == {None} for arg in known):
             form = {None: unrolled.rest(node)}
-        elif node.op in ("add", "sub"):
+        elif node.op in (Op.ADD, Op.SUB):
             form = dict(known[0])
             for key, value in known[1].items():
-                form[key] = form.get(key, 0.0) + (value if node.op == "add" else -value)
-        elif node.op in ("mul", "div") and known[1].keys() == {None}:
-            factor = known[1][None] if node.op == "mul" else 1 / known[1][None]
+                form[key] = form.get(key, 0.0) + (value if node.op is Op.ADD else -value)
+        elif node.op in (Op.MUL, Op.DIV) and known[1].keys() == {None}:
+            factor = known[1][None] if node.op is Op.MUL else 1 / known[1][None]
             form = {key: value * factor for key, value in known[0].items()}
-        elif node.op == "mul" and known[0].keys() == {None}:
+        elif node.op is Op.MUL and known[0].keys() == {None}:
             form = {key: value * known[0][None] for key, value in known[1].items()}
         forms[node] = form
     return forms
@@ -90,7 +90,7 @@ def advance(exact: dict[Copy, Form], unrolled: Unrolled) -> dict[Cell, Term]:
     for row, copy in enumerate(exact):
         behind = reach([copy.cell], lambda c: [k for k in rates[c] if isinstance(k, Term)])
         felt = {key for cell in behind for key in rates[cell]}
-        products: list[tuple[Any, Term]] = []
+        products: list[tuple[Lanes, Term]] = []
         for column, cell in enumerate(cells):
             if cell in behind:
                 products.append((whole[..., row, column], cell))
@@ -106,7 +106,7 @@ def advance(exact: dict[Copy, Form], unrolled: Unrolled) -> dict[Cell, Term]:
             coefficient, value = products.pop(0)
             total = setting(coefficient) * value
         for coefficient, value in products:
-            total = apply("fma", setting(coefficient), value, total)
+            total = apply(Op.FMA, setting(coefficient), value, total)
         following[copy.cell] = total
     return following
 
@@ -122,7 +122,7 @@ def _matrix(forms: Sequence[Form], columns: Sequence[Term | Tap | None]) -> Arra
     return matrix
 
 
-def _exponential(matrix: Array, share: Any) -> Array:
+def _exponential(matrix: Array, share: Lanes) -> Array:
     """exp(matrix·share) in every lane at once, by scaling and squaring.
 
     scipy's expm loops over lanes in Python, and importing it doubles a warm start. Working with

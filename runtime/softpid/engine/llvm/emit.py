@@ -6,17 +6,14 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 from softpid.engine.llvm import event_table, native
 from softpid.engine.llvm.stages import Ring, ScanPlan, Stage
 from softpid.graph.kernel import Kernel
+from softpid.graph.operations import ARITHMETIC, Op
 from softpid.graph.terms import Term
 from softpid.graph.walk import order
 
-_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_COMPARISONS = {"less": "olt", "at_most": "ole", "equal": "oeq"}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "fma": "fmuladd"}
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 # Lanes never touch each other's numbers, and cells never overlap rings. Told so, LLVM vectorises
 # the lanes and keeps a single lane's state in registers.
@@ -117,7 +114,7 @@ class _Scan:
         self.w = _Writer()
         self.kernels: dict[Kernel, str] = {}
         self.rings: dict[Ring, tuple[str, str]] = {}
-        self.scalars: dict[str, str] = {}
+        self.scalars: dict[Op, str] = {}
         self.integers: dict[str, str] = {}  # whole numbers, by the name of their double
         self.tile = self.trace = ""
 
@@ -134,11 +131,11 @@ class _Scan:
                 self.rings[ring] = first, self.layout(RINGS + 2 * i + 1)
             tiles = self.layout(TILES)
             with self.ticks() as i_tick:
-                for op, start in (("clock", "%first_tick"), ("step", "%first_step")):
+                for op, start in ((Op.CLOCK, "%first_tick"), (Op.STEP, "%first_step")):
                     whole = w.let(f"add i64 {start}, {i_tick}")
                     self.scalars[op] = w.let(f"sitofp i64 {whole} to double")
                     self.integers[self.scalars[op]] = whole
-                self.scalars["running"] = w.let("sitofp i64 %running to double")
+                self.scalars[Op.RUNNING] = w.let("sitofp i64 %running to double")
                 frame = w.let(f"add i64 {w.let(f'mul i64 {i_tick}, {tiles}')}, {tile}")
                 offset = w.let(f"mul i64 {frame}, {len(plan.scan.record) * width}")
                 self.trace = w.let(f"getelementptr double, ptr %trace, i64 {offset}")
@@ -208,11 +205,11 @@ class _Scan:
         w, width = self.w, self.width
         unfinished = w.local("i64")
         w.do(f"store i64 0, ptr {unfinished}")
-        values: dict[Term, Any] = {}
+        values: dict[Term, str] = {}
         nodes = order(stage.terms())
         for node in nodes:
-            if node.op == "shared":  # the same in every lane, so read once
-                row = self.plan.rows[node.data] * width
+            if node.op is Op.SHARED:  # the same in every lane, so read once
+                row = self.plan.rows[node.holding(Term)] * width
                 values[node] = w.let(f"load double, ptr {w.at(self.tile, row)}{_CELL}")
                 self.integers[values[node]] = w.let(f"fptosi double {values[node]} to i64")
         with w.counting(0, width, lanes=True) as lane:
@@ -242,43 +239,35 @@ class _Scan:
         row = w.let(f"mul i64 {w.let(f'and i64 {whole}, {mask}')}, {self.width}")
         return w.at(w.at(first, row), lane)
 
-    def value(self, node: Term, args: list[Any], base: str, lane: str) -> Any:
+    def value(self, node: Term, args: list[str], base: str, lane: str) -> str:
         w, op = self.w, node.op
-        if op == "constant":
-            return "0x" + struct.pack(">d", node.data).hex().upper()
-        if op == "cell":
-            pointer = w.at(base, self.plan.rows[node] * self.width)
-            return w.let(f"load double, ptr {pointer}{_CELL}")
-        if op == "sub" and all(arg in self.integers for arg in args):
-            name = w.let(f"fsub double {args[0]}, {args[1]}")
-            self.integers[name] = w.let(f"sub i64 {', '.join(self.integers[a] for a in args)}")
-            return name
-        if op in _ARITHMETIC:
-            return w.let(f"{_ARITHMETIC[op]} double {args[0]}, {args[1]}")
-        if op in _COMPARISONS:
-            truth = w.let(f"fcmp {_COMPARISONS[op]} double {args[0]}, {args[1]}")
-            return w.let(f"select i1 {truth}, double 1.0, double 0.0")
-        if op in _INTRINSICS:
-            listed = ", ".join(f"double {arg}" for arg in args)
-            return w.let(f"call double @llvm.{_INTRINSICS[op]}.f64({listed})")
-        if op == "rarely":
+        if op in ARITHMETIC:
+            last = ""
+            for instruction in ARITHMETIC[op].llvm:
+                last = w.let(instruction.format(*args, last=last))
+            if op is Op.SUB and all(arg in self.integers for arg in args):
+                self.integers[last] = w.let(f"sub i64 {', '.join(self.integers[a] for a in args)}")
+            return last
+        if op is Op.CONSTANT:
+            return "0x" + struct.pack(">d", node.number).hex().upper()
+        if op is Op.CELL:
+            return w.let(f"load double, ptr {w.at(base, self.plan.rows[node] * self.width)}{_CELL}")
+        if op is Op.RARELY:
             return args[0]
-        if op == "select":
-            return w.let(f"select i1 {self.truth(args[0])}, double {args[1]}, double {args[2]}")
-        if op == "recall":
-            return w.let(f"load double, ptr {self.slot(node.data, args[0], lane)}{_RING}")
-        if op == "remember":
-            return w.do(f"store double {args[1]}, ptr {self.slot(node.data, args[0], lane)}{_RING}")
-        if op == "field":
-            return w.let(f"load double, ptr {args[0][node.data]}")
-        if op == "call":
-            name = self.kernels.setdefault(node.data, f"kernel{len(self.kernels)}")
-            frame = w.local(f"[{len(args) + 1} x double]")
-            fields = [w.at(frame, i) for i in range(len(args))]
-            for pointer, arg in zip(fields, args, strict=True):
-                w.do(f"store double {arg}, ptr {pointer}")
-            _call(w, name, node.data, frame)
-            return fields
+        if op is Op.RECALL:
+            return w.let(f"load double, ptr {self.slot(node.holding(Ring), args[0], lane)}{_RING}")
+        if op is Op.REMEMBER:
+            slot = self.slot(node.holding(Ring), args[0], lane)
+            w.do(f"store double {args[1]}, ptr {slot}{_RING}")
+            return ""
+        if op is Op.FIELD:
+            return w.let(f"load double, ptr {w.at(args[0], node.holding(int))}")
+        if op is Op.CALL:
+            kernel, frame = node.holding(Kernel), w.local(f"[{len(args) + 1} x double]")
+            for i, arg in enumerate(args):
+                w.do(f"store double {arg}, ptr {w.at(frame, i)}")
+            _call(w, self.kernels.setdefault(kernel, f"kernel{len(self.kernels)}"), kernel, frame)
+            return frame
         return self.scalars[op]
 
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from types import FunctionType
-from typing import Any
 
 import llvmlite.binding as llvm
 import numba
@@ -14,10 +13,11 @@ from numba import types
 from numba.core.errors import NumbaError
 from numba.extending import overload, register_jitable
 
+from softpid.engine.llvm.stages import Kind
 from softpid.errors import InputError
 
 # No allocation, and division by zero gives infinity, as in numpy. fastmath would drop NaN checks.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
 _SCALARS = {
     None: types.void,
     "float": types.float64,
@@ -28,11 +28,11 @@ _SCALARS = {
 }
 
 
-def to_ir(routine: Any, functions: Sequence[FunctionType]) -> str:
-    """IR in which the routine is the C function `softpid_routine`, and all else is private."""
+def to_ir(functions: Sequence[FunctionType], arguments: Sequence[Kind], result: str | None) -> str:
+    """IR in which the first function is `softpid_routine` to C, and all else is private."""
     for helper in functions[1:]:
         _register(helper)
-    signature = _type(routine.result)(*map(_type, routine.arguments))
+    signature = _type(result)(*map(_type, arguments))
     try:
         compiled = numba.cfunc(signature, **_OPTIONS)(functions[0])
     except NumbaError as error:
@@ -59,13 +59,13 @@ def load_runtime() -> None:
     numba.cfunc(types.void())(lambda: None)
 
 
-def _type(kind: Any) -> Any:
+def _type(kind: "Kind | None") -> types.Type:
     return (
         _SCALARS[kind] if kind is None or isinstance(kind, str) else numba.from_dtype(_dtype(kind))
     )
 
 
-def _dtype(fields: Any) -> Any:
+def _dtype(fields: Kind) -> np.dtype[np.void]:
     members = [(f, "f8") if isinstance(f, str) else (f[0], _dtype(f[1])) for f in fields]
     return np.dtype(members or [("_", "f8")], align=True)
 
@@ -81,7 +81,7 @@ def _register(function: FunctionType) -> None:
         llvm.add_symbol(symbol, 1)  # numba links its own copy, which is never run
 
     @overload(function, jit_options=_OPTIONS, strict=False)  # type: ignore[untyped-decorator]
-    def _(*args: Any) -> Any:
+    def _(*args: object) -> object:
         return lambda *args: target(*args)
 
 

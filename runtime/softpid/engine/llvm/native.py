@@ -14,20 +14,22 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import llvmlite.binding as llvm
 import numpy as np
 from platformdirs import user_cache_path
 
+from softpid.engine.llvm.stages import Kind
+
 log = logging.getLogger(__name__)
 
 _lock = threading.RLock()
-_loaded: dict[str, tuple[Any, int]] = {}
+_loaded: dict[str, tuple[object, int]] = {}
 _announced = False
 
 
@@ -38,15 +40,15 @@ class Routine(NamedTuple):
     floats), or a tuple of (name, record) pairs.
     """
 
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+    function: Callable[..., object]
+    arguments: tuple[Kind, ...]
     result: str | None = None
 
 
-def external(symbol: str, result: str | None, *arguments: str) -> Callable[..., Any]:
+def external(symbol: str, result: str | None, *arguments: str) -> Callable[..., int]:
     """A function of the C library, or of the IR that a routine is linked with."""
 
-    def stub(*_: Any) -> Any:
+    def stub(*_: float) -> int:
         raise NotImplementedError(f"{symbol} exists only in compiled code")
 
     stub.signature = (symbol, result, arguments)  # type: ignore[attr-defined]
@@ -105,12 +107,12 @@ def _in_process(symbol: str) -> bool:
     return os.name == "posix" and hasattr(ctypes.CDLL(None), symbol)
 
 
-def _optimised(text: str, routines: Mapping[str, Routine], entry: str) -> Any:
+def _optimised(text: str, routines: Mapping[str, Routine], entry: str) -> llvm.ModuleRef:
     machine = _machine()
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     for name, routine in routines.items():
-        ir = _cached(_fingerprint(routine) + ".ll", lambda r=routine: _lower(r))  # type: ignore[misc]
+        ir = _cached(_fingerprint(routine) + ".ll", partial(_lower, routine))
         part = llvm.parse_assembly(re.sub(r"@softpid_routine\b", f"@{name}", ir.decode()))
         part.data_layout = module.data_layout
         module.link_in(part)
@@ -130,10 +132,10 @@ def _optimised(text: str, routines: Mapping[str, Routine], entry: str) -> Any:
 def _lower(routine: Routine) -> bytes:
     from softpid.engine.llvm.lowering import to_ir
 
-    return to_ir(routine, list(_helpers(routine.function))).encode()
+    return to_ir(_helpers(routine.function), routine.arguments, routine.result).encode()
 
 
-def _machine() -> Any:
+def _machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
@@ -186,7 +188,7 @@ def _code(code: CodeType) -> str:
     return repr((code.co_code, code.co_names, constants))
 
 
-def _referents(function: FunctionType) -> Iterator[Any]:
+def _referents(function: FunctionType) -> Iterator[object]:
     codes = [function.__code__]
     for code in codes:
         codes += [c for c in code.co_consts if isinstance(c, CodeType)]
@@ -198,9 +200,9 @@ def _referents(function: FunctionType) -> Iterator[Any]:
             yield from (vars(value)[name] for name in names if name in vars(value))
 
 
-def _helpers(function: Any) -> list[FunctionType]:
+def _helpers(function: Callable[..., object]) -> list[FunctionType]:
     """The function, then each plain function that it reaches."""
-    found = [getattr(function, "py_func", function)]
+    found = [cast(FunctionType, getattr(function, "py_func", function))]
     for caller in found:
         for value in _referents(caller):
             value = getattr(value, "py_func", value)

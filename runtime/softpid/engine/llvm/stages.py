@@ -2,11 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
+from softpid.graph.arrays import Lanes
+from softpid.graph.operations import Op
 from softpid.graph.terms import Term
 
-STEP = Term("step")
+Kind: TypeAlias = "str | tuple[str | tuple[str, Kind], ...]"
+"""The type of a compiled routine's argument."""
+
+STEP = Term(Op.STEP)
 """How many ticks have really been computed. Rings are indexed by it."""
 
 
@@ -15,7 +20,7 @@ class Ring:
     """The recent past of one value, for dead time."""
 
     length: int
-    rest: Any
+    rest: Lanes
     owner: str
 
     @property

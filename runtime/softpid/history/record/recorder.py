@@ -10,7 +10,6 @@ from contextlib import asynccontextmanager
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -119,7 +118,7 @@ class Recorder:
         session.on_reload.append(self._reloaded)
         session.before_halt.append(self._before_halt)
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         config = self.runtime.config
         return {
             "time": self.clock(),
@@ -133,7 +132,7 @@ class Recorder:
             "legend": schema.to_json(self.legend),
         }
 
-    def _config_row(self) -> dict[str, Any]:
+    def _config_row(self) -> dict[str, object]:
         document = self.runtime.config.to_dict()
         return {"revision": self._reloads, "time": self.clock(), "config": schema.to_json(document)}
 
@@ -240,13 +239,13 @@ class Recorder:
         # Between slow ticks only the time is new, which tells the next run how long the outage was.
         return self._next_tick > self._saved_tick or 0 < limits.max_age / 10 <= waited
 
-    def _row(self, image: Image, now: float) -> dict[str, Any]:
+    def _row(self, image: Image, now: float, numbers: Array) -> dict[str, object]:
         return {
             "tick": image.next_tick,
             "time": now,
             "steps": image.steps,
             "event_time": self.start.event_time + image.next_tick * self.runtime.config.tick,
-            "memory": np.concatenate([memory.reshape(-1) for memory in image.memories]),
+            "memory": numbers,
         }
 
     def _checkpoint(self, image: Image, now: float) -> None:
@@ -255,12 +254,12 @@ class Recorder:
         journal = self.runtime.journal(image.journal_cursor)
         if journal.lost:
             return
-        row = self._row(image, now)
+        numbers = _joined(image)
         writes = [entry.write for entry in journal.entries if entry.write] + waiting
         # The scan has the last word on what a button does.
-        has_press = pending.apply(Memory.split(self.legend, row["memory"]), writes)
+        has_press = pending.apply(Memory.split(self.legend, numbers), writes)
         self._is_provisional |= has_press
-        note = age.note(self.boot())
+        row, note = self._row(image, now, numbers), age.note(self.boot())
         self.writer.put("checkpoints", None, row | {"revision": self._reloads, "note": note})
         self._commit(now)
         self._answer, self._saved_at, self._saved_tick = None, now, image.next_tick
@@ -301,7 +300,8 @@ class Recorder:
             self.journal.save(close=True)
             values = values[cut:]
             if image.journal_cursor >= self._whole_from:
-                self.journal.is_whole = self.writer.put("images", tick, self._row(image, now))
+                row = self._row(image, now, _joined(image))
+                self.journal.is_whole = self.writer.put("images", tick, row)
                 self._imaged_at, self.journal.bytes, self.trends.bytes = now, 0, 0
             self.journal.begin(tick)
             if lost and not cut:
@@ -331,6 +331,10 @@ class Recorder:
         self.trouble = "the run has stopped"
         self.poll()
         self._commit(self.clock())
+
+
+def _joined(image: Image) -> Array:
+    return np.concatenate([memory.reshape(-1) for memory in image.memories])
 
 
 def _text(text: str) -> str:

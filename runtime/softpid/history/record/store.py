@@ -8,7 +8,7 @@ import sqlite3
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from softpid.history import schema
 
 log = logging.getLogger(__name__)
 
-Row = tuple[str, Mapping[str, Any]]
+Row = tuple[str, Mapping[str, object]]
 """A table, and its columns but for `run`. An array is packed, and a `note` follows `memory`."""
 
 CHECKED_BYTES = 2**26  # a larger file would hold up the start; damage is then met as it comes
@@ -249,10 +249,13 @@ def _check(db: sqlite3.Connection) -> None:
         raise error
 
 
-def _insert(db: sqlite3.Connection, run: int | None, table: str, columns: Mapping[str, Any]) -> Any:
+def _insert(
+    db: sqlite3.Connection, run: int | None, table: str, columns: Mapping[str, object]
+) -> int | None:
     values = {k: schema.pack(v) if isinstance(v, np.ndarray) else v for k, v in columns.items()}
-    if note := values.pop("note", None):
-        values["memory"] += note
+    note, memory = values.pop("note", None), values.get("memory")
+    if isinstance(note, bytes) and isinstance(memory, bytes):
+        values["memory"] = memory + note
     marks = ", ?" * len(values)
     sql = f"INSERT OR REPLACE INTO {table} (run, {', '.join(values)}) VALUES (?{marks})"
     return db.execute(sql, [run, *values.values()]).lastrowid

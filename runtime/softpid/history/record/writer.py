@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from softpid.config.retention import History
 from softpid.history.record.store import Row, Store
@@ -52,7 +52,7 @@ class Writer:
     def is_filling(self) -> bool:
         return self._size > MAX_BACKLOG / 8
 
-    def put(self, table: str, key: Hashable, columns: Mapping[str, Any]) -> bool:
+    def put(self, table: str, key: Hashable, columns: Mapping[str, object]) -> bool:
         """False if there was no room. The state to resume from always has room."""
         with self._guard:
             if not self.has_room and table not in ("checkpoints", "configs"):

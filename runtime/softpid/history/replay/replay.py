@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -193,7 +192,9 @@ def _exporting(
     offsets: dict[int, float] = {}
     latest = [0.0, runs[0]["time"]]  # the last row's `time`, and its time on the wall clock
 
-    def export(run: Any, wall: Array, times: Array, signals: Sequence[str], values: Array) -> None:
+    def export(
+        run: sqlite3.Row, wall: Array, times: Array, signals: Sequence[str], values: Array
+    ) -> None:
         wanted = wall >= since
         wall, times, values = wall[wanted], times[wanted], values[wanted]
         if not len(wall):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from softpid.blocks import cascade
 from softpid.blocks.keys import SignalName, show_duration
@@ -17,6 +17,7 @@ from softpid.errors import InputError
 from softpid.history import schema
 from softpid.history.resume import carry, salvage
 from softpid.history.resume.age import Boot, outage
+from softpid.history.resume.salvage import Checkpoint
 from softpid.live.operator.edits import differences, is_label, listed
 from softpid.live.scan.runtime import Runtime
 
@@ -27,6 +28,8 @@ _IDENTITY = {
 }
 _CANDIDATES = 5  # checkpoints that are tried, where the latest are damaged
 _KEPT = "trips, off, programs and the operator's settings are kept"
+
+Document = Mapping[str, Mapping[str, Mapping[str, object]]]  # of a config: section, name and key
 
 
 class Start(NamedTuple):
@@ -45,7 +48,7 @@ def restart(path: Path, runtime: Runtime, now: float, boot: Boot | None, trouble
     `trouble` says why that may not be the last state.
     """
     fresh, name = runtime.machine.copy(), runtime.config.name
-    sources: list[Callable[[sqlite3.Connection, str], dict[str, Any] | None]]
+    sources: list[Callable[[sqlite3.Connection, str], Checkpoint | None]]
     sources = [partial(_checkpoint, skip=skip) for skip in range(_CANDIDATES)]
     sources.insert(1, salvage.rebuilt)
     for find in sources:
@@ -68,7 +71,7 @@ def _trouble(error: Exception) -> str:
     return f"the stored state {problem} ({error}), so a trip or an off may have been lost"
 
 
-def _checkpoint(db: sqlite3.Connection, name: str, skip: int = 0) -> dict[str, Any] | None:
+def _checkpoint(db: sqlite3.Connection, name: str, skip: int = 0) -> Checkpoint | None:
     if not db.execute("SELECT 1 FROM sqlite_master").fetchone():  # the disk is full
         return None
     row = db.execute(
@@ -80,7 +83,7 @@ def _checkpoint(db: sqlite3.Connection, name: str, skip: int = 0) -> dict[str, A
     return dict(row) if row else None
 
 
-def _resume(found: dict[str, Any], runtime: Runtime, age: float | None, trouble: str) -> Start:
+def _resume(found: Checkpoint, runtime: Runtime, age: float | None, trouble: str) -> Start:
     config, machine = runtime.config, runtime.machine
     old = Memory.split(json.loads(found["legend"]), schema.unpack(found["memory"]))
     state = f"the state of run {found['run']}"
@@ -174,10 +177,10 @@ def _overridden(config: Config, paths: list[str]) -> dict[str, list[str]]:
     return keys
 
 
-def _renamed(config: Config, before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, str]:
+def _renamed(config: Config, before: Document, after: Document) -> dict[str, str]:
     """The former name of each new block that is like just one that has gone, or has its PV."""
 
-    def is_alike(old: Any, new: Any) -> bool:
+    def is_alike(old: Mapping[str, object], new: Mapping[str, object]) -> bool:
         edits = differences(old, new)
         if "pv" in new and not edits.keys() & {"pv", "type"}:
             return True
@@ -196,7 +199,7 @@ def _renamed(config: Config, before: Mapping[str, Any], after: Mapping[str, Any]
     return renamed
 
 
-def _changed(config: Config, before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, str]:
+def _changed(config: Config, before: Document, after: Document) -> dict[str, str]:
     """The blocks that no longer read or drive what they did, each with the edit that shows it."""
     blocks, changed = config.blocks, {}
     for section in (*SECTIONS, "output"):
@@ -216,7 +219,9 @@ def _changed(config: Config, before: Mapping[str, Any], after: Mapping[str, Any]
     return changed
 
 
-def _other_identity(config: Config, old: Any, new: Any) -> str | None:
+def _other_identity(
+    config: Config, old: Mapping[str, object], new: Mapping[str, object]
+) -> str | None:
     for key, pair in differences(old, new).items():
         if key in _IDENTITY:
             if len({_IDENTITY[key] if value is None else value for value in pair}) > 1:
@@ -226,5 +231,5 @@ def _other_identity(config: Config, old: Any, new: Any) -> str | None:
     return None
 
 
-def _is_wire(config: Config, value: Any) -> bool:
+def _is_wire(config: Config, value: object) -> bool:
     return isinstance(value, str) and SignalName(value).block in config.blocks

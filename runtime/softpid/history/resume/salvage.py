@@ -9,8 +9,10 @@ from softpid.engine.memory import Write
 from softpid.history import schema
 from softpid.history.record import pending
 
+Checkpoint = dict[str, Any]  # a row, with its run's name, tick_length, legend and config
 
-def rebuilt(db: sqlite3.Connection, name: str) -> dict[str, Any] | None:
+
+def rebuilt(db: sqlite3.Connection, name: str) -> Checkpoint | None:
     """In a checkpoint's form: the last image, with the commands and the trips that followed it."""
     image = db.execute(
         "SELECT i.*, name, tick_length, legend, "

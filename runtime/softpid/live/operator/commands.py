@@ -9,7 +9,7 @@ from softpid.blocks import cascade
 from softpid.blocks.block import SWITCHED_OFF, Block, leaves, lookup
 from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.loop.loop import Loop
-from softpid.blocks.loop.pid import MANUAL
+from softpid.blocks.loop.pid_records import MANUAL
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
 from softpid.config.messages import retuned
 from softpid.config.risks import left_running
