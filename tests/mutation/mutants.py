@@ -4,6 +4,7 @@ import ast
 import copy
 import dataclasses
 import importlib
+import sys
 from collections import Counter
 from functools import cache, reduce
 from pathlib import Path
@@ -16,23 +17,24 @@ from softpid.graph.kernel import Unit
 
 # Each module, and after it the names in it to mutate, if not all.
 AREAS = {
-    "controller": ["blocks.loop.pid"],
+    "controller": ["blocks.loop.pid", "blocks.loop.modes", "blocks.loop.pid_records State"],
     "alarms": [
         "blocks.guards.alarms State step button",
         "blocks.guards.response",
         "blocks.guards.protection",
     ],
-    "safe state": ["live.safe", "blocks.standstill"],
+    "safe state": ["live.safe", "live.operator.outage", "blocks.standstill"],
     "restart": [
         "history.resume.carry",
         "history.resume.restart",
         "history.resume.flows",
-        "blocks.loop.loop Loop.restarted Loop._take_up Loop._wait_in_manual",
-        "blocks.library.program Program.restarted",
+        "blocks.loop.loop Loop.restarted Loop._take_up Loop._wait_in_manual Loop.awaiting",
+        "blocks.library.program Program.restarted Program.awaiting",
     ],
 }
 KERNELS = (
     "softpid.blocks.loop.pid",
+    "softpid.blocks.loop.modes",
     "softpid.blocks.guards.alarms",
     "softpid.blocks.guards.response",
 )
@@ -236,6 +238,6 @@ def install(module, tree, name):
     exec(compile(ast.Module([part], []), module.__file__, "exec"), vars(module))
     if isinstance(part, ast.ClassDef):
         before.__init__.__defaults__ = vars(module)[name].__init__.__defaults__
-        for unit in vars(module).values():
+        for unit in (v for kernel in KERNELS for v in vars(sys.modules[kernel]).values()):
             if isinstance(unit, Unit):
                 vars(unit).pop("defaults", None)

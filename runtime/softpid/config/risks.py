@@ -44,7 +44,6 @@ def risks(config: Config, safe: Mapping[str, Safe]) -> list[str]:
         *_shared_topics(config),
         *_loose_outputs(config, safe),
         *_unguarded(config),
-        *_unheeded(config),
         *_in_blocks(config),
         *_in_events(config, safe),
     ]
@@ -138,6 +137,8 @@ def _unguarded(config: Config) -> Iterator[str]:
         block = blocks[name]
         if not block.MODES:
             continue
+        if _reads_device(config, name):
+            yield from _unheeded(config, name)
         leaders = cascade.leaders(name, blocks)
         is_guarded = any(blocks[k].guards_heat for k in (name, *leaders))
         if not is_guarded and _reads_device(config, name):
@@ -166,18 +167,15 @@ def _unguarded(config: Config) -> Iterator[str]:
                 )
 
 
-def _unheeded(config: Config) -> Iterator[str]:
-    """Real controllers that go on when what leads them has stopped, or the other way round."""
-    blocks = config.blocks
-    behind = (cascade.behind(output.source, blocks) for output in config.output.values())
-    for name in dict.fromkeys(name for names in behind for name in names):
-        if blocks[name].MODES and _reads_device(config, name):
-            yield from (f"{config.path_of(name)}: {risk}" for risk in _floor(config, name))
-            for leader in (k for k in cascade.leaders(name, blocks) if blocks[k].runs_unchecked):
-                yield (
-                    f"{config.path_of(leader)}: it runs on by the clock while {name} is stopped, "
-                    "so the heat comes all at once afterwards; give it pv and band, and it waits"
-                )
+def _unheeded(config: Config, name: str) -> Iterator[str]:
+    """A real controller that goes on when what leads it has stopped, or the other way round."""
+    yield from (f"{config.path_of(name)}: {risk}" for risk in _floor(config, name))
+    for leader in cascade.leaders(name, config.blocks):
+        if config.blocks[leader].runs_unchecked:
+            yield (
+                f"{config.path_of(leader)}: it runs on by the clock while {name} is stopped, so "
+                "the heat comes all at once afterwards; give it pv and band, and it waits"
+            )
 
 
 def _floor(config: Config, name: str) -> Iterator[str]:

@@ -1,8 +1,8 @@
 """`softpid.PID`: the loop's kernel on its own, for a program that has its own clock and I/O."""
 
 import ctypes
-import dataclasses
 import math
+from array import array
 from collections.abc import Callable, Sequence
 from functools import cache
 from numbers import Real
@@ -15,14 +15,13 @@ from softpid.blocks.ports import BAD, QUALITIES
 from softpid.config.messages import retuned, validate
 from softpid.engine.llvm import native
 from softpid.errors import InputError
-from softpid.graph.kernel import clamp, finite
+from softpid.graph.kernel import Record, clamp, finite
 from softpid.graph.terms import term
 
 GAP = 10.0  # times the usual dt
 
 
-@dataclasses.dataclass
-class _Call:
+class _Call(Record):
     sp: float = 0.0
     pv: float = 0.0
     dt: float = 0.0
@@ -41,10 +40,8 @@ class _Records(Protocol):
 
 
 _RECORDS = _Records.__annotations__
-_FIELDS = tuple(
-    (name, tuple(field.name for field in dataclasses.fields(record)))
-    for name, record in _RECORDS.items()
-)
+_FIELDS = tuple((name, tuple(vars(record()))) for name, record in _RECORDS.items())
+_DEFAULTS = {f"{n}.{f}": x for n, record in _RECORDS.items() for f, x in vars(record()).items()}
 # The first release pickled its memory as bytes, in this order.
 _FIRST_LAYOUT = [
     f"{record}.{field}"
@@ -138,9 +135,7 @@ class PID:
         self._address = ctypes.byref(block)
         self._call = memoryview(block).cast("B").cast("d")
         self._scan = _compiled()
-        for name, record in _RECORDS.items():
-            for field, value in dataclasses.asdict(record()).items():
-                setattr(getattr(memory, name), field, value)
+        self._call[:] = array("d", _DEFAULTS.values())
         memory.p.safe_output = memory.p.bias = _number("safe_output", safe_output)
         memory.p.on_bad_pv = _choice("on_bad_pv", on_bad_pv, pid.BAD_PV)
         self._load(tuning)
@@ -219,11 +214,7 @@ class PID:
         return QUALITIES[int(self._memory.out.quality)]
 
     def __reduce__(self) -> tuple[object, ...]:
-        memory = self._memory
-        numbers = {
-            f"{r}.{f}": getattr(getattr(memory, r), f) for r, names in _FIELDS for f in names
-        }
-        return _restore, (self.tuning, numbers)
+        return _restore, (self.tuning, dict(zip(_DEFAULTS, self._call, strict=True)))
 
     def __repr__(self) -> str:
         keys = self._tuning.model_dump(exclude_none=True, exclude_defaults=True)
@@ -235,10 +226,8 @@ def _restore(keys: TuningKeys, numbers: dict[str, float] | bytes) -> PID:
     if isinstance(numbers, bytes):
         numbers = dict(zip(_FIRST_LAYOUT, memoryview(numbers).cast("d"), strict=True))
     controller = PID(**keys)
-    for record, fields in _FIELDS:
-        for field in fields:
-            if (name := f"{record}.{field}") in numbers:
-                setattr(getattr(controller._memory, record), field, numbers[name])
+    for position, name in enumerate(_DEFAULTS):
+        controller._call[position] = numbers.get(name, controller._call[position])
     controller._load(controller._tuning)  # what follows from the keys may have changed its form
     return controller
 

@@ -6,29 +6,23 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, TypeVar, get_type_hints
+from typing import TYPE_CHECKING, dataclass_transform, get_type_hints
 
 from softpid.graph.operations import Op
 from softpid.graph.terms import RUNNING, Cell, Keep, Term, Value, resting, select, term
 
-_P = TypeVar("_P")
-_S = TypeVar("_S")
-_U = TypeVar("_U")
-_O = TypeVar("_O")
+
+@dataclass_transform()
+class Record:
+    """A kernel's argument: a dataclass of floats, each with a default."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls)
 
 
 def clamp(value: float, low: float, high: float) -> float:
     value = low if value < low else value
     return high if value > high else value
-
-
-def least(a: float, b: float) -> float:
-    """As `min`, but a single instruction, since it makes no promise for NaN."""
-    return a if a < b else b
-
-
-def most(a: float, b: float) -> float:
-    return a if a > b else b
 
 
 def finite(value: float) -> bool:
@@ -62,7 +56,7 @@ class Fields(SimpleNamespace):
 class Unit:
     """A sampled element: `step(p, state, u, out)` each scan, after `rest(p, state, u, out)` once.
 
-    The four arguments are dataclasses of floats, named by `step`'s annotations: parameters,
+    The four arguments are `Record`s, named by `step`'s annotations: parameters,
     state, inputs and outputs. Without `rest`, one `step` from the state's defaults stands in.
 
     Histories store a state field as `name.field` and an output as `name.last_field`, so neither
@@ -72,13 +66,12 @@ class Unit:
     def __init__(
         self,
         name: str,
-        step: Callable[[_P, _S, _U, _O], None],
-        rest: Callable[[_P, _S, _U, _O], None] | None = None,
+        step: Callable[..., None],
+        rest: Callable[..., None] | None = None,
         keep: Keep = Keep.WARM,
     ) -> None:
         self.name, self.keep = name, keep
-        self.step: Callable[..., None] = step
-        self.rest: Callable[..., None] | None = rest
+        self.step, self.rest = step, rest
 
     @cached_property
     def defaults(self) -> list[dict[str, float]]:

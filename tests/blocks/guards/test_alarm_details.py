@@ -49,53 +49,53 @@ def test_an_alarm_stays_as_it_is_while_nothing_is_known():
 
 
 def stall(side=1):
-    return unit(STALL, time=20, response=2, dt=0.5, pv=50, sp=50 + 10 * side, auto=1)
+    return unit(STALL, time=20, distance=2, dt=0.5, pv=50, sp=50 + 10 * side, auto=1)
 
 
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_stall_ends_with_each_response(side):
     scan = stall(side)
-    seen = [scan(pushing=side, pv=50 + side * gain)[0] for gain in (0, 1.5, 2, 3.5, 4)]
+    seen = [scan(way=side, pv=50 + side * gain)[0] for gain in (0, 1.5, 2, 3.5, 4)]
     assert seen == [1, 1, 0, 1, 0]
 
 
 @pytest.mark.parametrize(("sp", "stalled"), [(50.5, 1), (50, 1), (49.5, 0)])
 def test_a_pv_past_its_setpoint_has_not_stalled(sp, stalled):
-    assert stall()(pushing=1, sp=sp) == stall()(pushing=-1, sp=100 - sp) == [stalled]
+    assert stall()(way=1, sp=sp) == stall()(way=-1, sp=100 - sp) == [stalled]
 
 
 def test_leaving_the_limit_for_a_tenth_of_the_time_only_pauses_a_stall():
     scan = stall()
     assert scan(port="paused") + scan() == [0, 0]
     for _ in range(2):
-        assert scan(3, "paused", pushing=1) == [0] * 3
+        assert scan(3, "paused", way=1) == [0] * 3
         assert scan(5, "paused") == [1] * 4 + [0]
         assert scan() == [0]
 
 
 def test_a_pause_is_measured_against_the_whole_time():
-    scan = unit(STALL, time=200, response=2, dt=1, pv=50, sp=60, auto=1)
-    assert scan(pushing=1) + scan(21, "paused") == [1] * 21 + [0]
+    scan = unit(STALL, time=200, distance=2, dt=1, pv=50, sp=60, auto=1)
+    assert scan(way=1) + scan(21, "paused") == [1] * 21 + [0]
 
 
 @pytest.mark.parametrize("side", [1, -1])
 @pytest.mark.parametrize(("gain", "stalled"), [(0, [1, 1, 0]), (0.5, [1, 1, 0]), (-0.5, [1, 0, 1])])
 def test_after_a_fault_a_stall_counts_from_any_ground_that_was_lost(side, gain, stalled):
     scan = stall(side)
-    scan(pushing=side)
+    scan(way=side)
     assert scan(9, "paused", paused=1, pv=50 + side * gain) == [1] * 9
-    assert [scan(pushing=side, pv=50 + side * up)[0] for up in (1, 1.5, 2)] == stalled
+    assert [scan(way=side, pv=50 + side * up)[0] for up in (1, 1.5, 2)] == stalled
 
 
 def test_leaving_auto_ends_a_stall_at_once():
     scan = stall()
-    assert scan(pushing=1) + scan(auto=0) == [1, 0]
+    assert scan(way=1) + scan(auto=0) == [1, 0]
 
 
 def halves(*rises, side=-1, time=20):
     """The alarm at the end of each half of the time, with the PV so much further away in each."""
     scan, pv = (
-        unit(RISE, auto=1, time=time, rise=4, dt=time / 20, sp=50, idling=side),
+        unit(RISE, auto=1, time=time, distance=4, dt=time / 20, sp=50, way=side),
         50 - side / 2,
     )
     seen = scan(pv=pv)
@@ -134,29 +134,29 @@ def test_the_halves_are_exact(time):
     [((45, 47), 52, 0), ((45, 43), 50.5, 0), ((45, 43), 52, 1), ((55,), 57, 0)],
 )
 def test_a_rise_counts_from_the_far_side_of_the_setpoint(before, pv, alarm):
-    scan = unit(RISE, auto=1, time=20, rise=12, dt=1, sp=50, idling=-1)
+    scan = unit(RISE, auto=1, time=20, distance=12, dt=1, sp=50, way=-1)
     for reading in before:
         scan(pv=reading)
     assert (scan(10, pv=pv) + scan(10, pv=pv + 9))[-1] == alarm
 
 
 def test_a_fault_only_pauses_a_rise():
-    scan = unit(RISE, auto=1, time=20, rise=1, dt=1, sp=50, idling=-1)
+    scan = unit(RISE, auto=1, time=20, distance=1, dt=1, sp=50, way=-1)
     scan(pv=51)
     scan(10, pv=54)
-    assert scan(5, paused=1, idling=0) + scan(10, pv=57) + scan(paused=1) == [0] * 14 + [1, 1]
+    assert scan(5, paused=1, way=0) + scan(10, pv=57) + scan(paused=1) == [0] * 14 + [1, 1]
 
 
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_pv_at_its_setpoint_starts_no_count(side):
-    scan = unit(RISE, auto=1, time=20, rise=1, dt=1, sp=50, idling=side)
+    scan = unit(RISE, auto=1, time=20, distance=1, dt=1, sp=50, way=side)
     assert scan(paused=1) + scan(2, pv=50) == [0] * 3
     assert scan(10, pv=50 - 0.75 * side) + scan(10, pv=50 - 7 * side) == [0] * 19 + [1]
 
 
-@pytest.mark.parametrize("given", [{"idling": 0}, {"sp": 57}, {"sp": 99}])
+@pytest.mark.parametrize("given", [{"way": 0}, {"sp": 57}, {"sp": 99}])
 def test_a_rise_is_forgotten_once_the_heater_may_be_on(given):
-    scan = unit(RISE, auto=1, time=20, rise=1, dt=1, sp=50, idling=-1)
+    scan = unit(RISE, auto=1, time=20, distance=1, dt=1, sp=50, way=-1)
     assert (scan(pv=51) + scan(10, pv=54) + scan(10, pv=57))[-1] == 1
     assert scan(pv=57, **given) + scan(pv=60) == [0, 0]
     assert scan(10, pv=63) + scan(9, pv=66) == [0] * 18 + [1]
@@ -164,7 +164,7 @@ def test_a_rise_is_forgotten_once_the_heater_may_be_on(given):
 
 @pytest.mark.parametrize(("spike", "alarm"), [(3.9, 0), (4.1, 1)])
 def test_one_reading_counts_for_its_share_of_a_twentieth_of_the_time(spike, alarm):
-    scan = unit(RISE, auto=1, time=20, rise=4, dt=0.5, sp=50, idling=-1)
+    scan = unit(RISE, auto=1, time=20, distance=4, dt=0.5, sp=50, way=-1)
     scan(pv=51)
     scan(20, pv=55)
     scan(19, pv=55)
@@ -208,5 +208,5 @@ def test_the_first_reading_is_no_step(pv):
 
 
 def test_the_smoothing_of_a_rise_starts_at_the_pv_however_large():
-    scan = unit(RISE, auto=1, time=20, rise=4, dt=0.5, sp=50, idling=-1)
+    scan = unit(RISE, auto=1, time=20, distance=4, dt=0.5, sp=50, way=-1)
     assert (scan(pv=1e7) + scan(20, pv=1e7 + 3) + scan(20, pv=1e7 + 6))[-1] == 1

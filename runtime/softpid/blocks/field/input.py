@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import ClassVar
 
 from pydantic import Field
@@ -10,21 +9,19 @@ from pydantic import Field
 from softpid.blocks.block import Block, Restart, Standstill, Wiring
 from softpid.blocks.keys import Number, Period
 from softpid.blocks.ports import BAD, GOOD, QUALITY, STALE, Port, Role, Signal, flag
-from softpid.graph.kernel import Unit, finite
+from softpid.graph.kernel import Record, Unit, finite
 from softpid.graph.terms import Keep, term
 
 _LONG_AGO = -1e15
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     stale_after: float = 0.0
     initial: float = 0.0
     fallback: float = math.nan
 
 
-@dataclass
-class State:
+class State(Record):
     value: float = 0.0
     taken_at: float = -math.inf
     # Written from outside the scan, between ticks.
@@ -33,13 +30,11 @@ class State:
     failed: float = 1.0  # the device is known to be away or broken
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     time: float = 0.0
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     out: float = 0.0
     quality: float = BAD
     fresh: float = 0.0

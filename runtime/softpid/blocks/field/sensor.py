@@ -1,7 +1,6 @@
 """A transmitter: mA = 4 + 16·(value - low)/(high - low), within the limits of NAMUR NE 43."""
 
 import math
-from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
@@ -11,7 +10,7 @@ from softpid.blocks.keys import Duration, Number, Range, SignalName, Source, Wor
 from softpid.blocks.ports import BAD, GOOD, QUALITY, STALE, Port, Role, Scale, Signal, worst
 from softpid.blocks.spans import Span
 from softpid.graph import terms
-from softpid.graph.kernel import Unit, clamp, finite
+from softpid.graph.kernel import Record, Unit, clamp, finite
 from softpid.graph.noise import normal
 from softpid.graph.terms import CLOCK, Cell, Keep, Term, Value, delayed, lagged, sampled, select
 from softpid_plants.declare import Table
@@ -22,8 +21,7 @@ LOWEST_MA, HIGHEST_MA = 3.8, 20.5
 FAULT_LOW_MA, FAULT_HIGH_MA = 3.6, 21.0
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     low: float = 0.0
     span: float = 100.0
     lowest: float = 0.0  # LOWEST_MA and HIGHEST_MA, in sensor units
@@ -37,22 +35,19 @@ class Parameters:
     may_fail: float = 1.0
 
 
-@dataclass
-class State:
+class State(Record):
     reading: float = 0.0
     drifted: float = 0.0
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     value: float = 0.0
     value_quality: float = GOOD
     count: float = 0.0
     dt: float = 0.0
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     pv: float = 0.0
     ma: float = 0.0
     quality: float = GOOD

@@ -1,7 +1,6 @@
 """A control valve: demand → stiction → backlash → stroke rate → lag → trim → range."""
 
 import math
-from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -10,7 +9,7 @@ from pydantic import Field
 from softpid.blocks.block import Block, Blocks, Settings, Standstill, Wiring, lookup
 from softpid.blocks.keys import Duration, Percent, Range, Source, Word
 from softpid.blocks.ports import GOOD, Port, Role, Scale, Signal, percent
-from softpid.graph.kernel import Unit, clamp
+from softpid.graph.kernel import Record, Unit, clamp
 from softpid.graph.operations import Op
 from softpid.graph.terms import (
     ELAPSED,
@@ -31,28 +30,24 @@ from softpid.graph.terms import (
 from softpid_plants.declare import Table
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     stiction: float = 0.0
     slip: float = 0.0
     backlash: float = 0.0
 
 
-@dataclass
-class State:
+class State(Record):
     stem: float = 0.0
     plug: float = 0.0
     direction: float = 0.0  # of the stem's last move, 0 once it has stuck
     last_demand: float = 0.0
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     demand: float = 0.0
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     position: float = 0.0
 
 

@@ -1,13 +1,12 @@
 """One alarm, and the table that sets a block's alarms."""
 
-from dataclasses import dataclass
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from softpid.blocks.block import Wiring
 from softpid.blocks.keys import LARGEST, Duration, Number, Period, Word
-from softpid.graph.kernel import Unit
+from softpid.graph.kernel import Record, Unit
 from softpid.graph.terms import RUNNING, Keep, Term, select, term
 from softpid_plants.declare import Table
 
@@ -20,29 +19,25 @@ Cause = Word[
 ]
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     deadband: float = 0.0
     delay: float = 0.0
 
 
-@dataclass
-class State:
+class State(Record):
     active: float = 0.0
     unacknowledged: float = 0.0
     waited: float = 0.0
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     excess: float = 0.0  # how far past the limit
     unknown: float = 0.0  # nothing is known, so the alarm stays as it is
     acknowledge: float = 0.0
     dt: float = 0.0
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     active: float = 0.0
     unacknowledged: float = 0.0
 
@@ -114,12 +109,8 @@ class Alarms(Table):
 
     def check_within(self, low: float, high: float) -> None:
         """Raise ValueError for a limit that a sensor of this range can never pass."""
-        for key, margin in (
-            ("low_low", -0.0125),
-            ("low", -0.0125),
-            ("high", 0.03),
-            ("high_high", 0.03),
-        ):
+        for key in LIMITS:
+            margin = -0.0125 if key.startswith("low") else 0.03
             limit, edge = getattr(self, key), (low if margin < 0 else high)
             if limit is not None and (limit - edge) / (high - low) / margin >= 1:
                 raise ValueError(

@@ -25,6 +25,10 @@ ALARM_PORTS = {
     ),
     "tripped": flag("1 from a trip until its reset", Role.GUARD)._replace(milestone=True),
 }
+_NEVER_TRIPS = (
+    "trip_on is {}, which nothing can trip; list the causes in that block's alarms, as in "
+    'trip = ["high"]'
+)
 _ONE_ALARM = flag("1 while active")
 _EXTRAS = {
     **ALARM_PORTS,
@@ -82,10 +86,7 @@ class Protected(Block):
         guard = blocks[self.trip_on.block] if self.trip_on else None
         named_trip = self.trip_on and self.trip_on.port == "tripped"
         if named_trip and isinstance(guard, Alarm) and not guard.can_trip:
-            raise ValueError(
-                f"trip_on is {self.trip_on}, which nothing can trip; list the causes in that "
-                'block\'s alarms, as in trip = ["high"]'
-            )
+            raise ValueError(_NEVER_TRIPS.format(self.trip_on))
 
     def settings(self, now: Callable[[str], object]) -> dict[str, object]:
         return {"alarms": {key: now(f"alarms.{key}") for key in self.alarms.configured}}
@@ -114,10 +115,7 @@ class Protected(Block):
         if self.trip_on and self.trip_on.port == "tripped":
             names = [self.trip_on.block, *cascade.leaders(self.trip_on.block, blocks)]
             if not any(blocks[name].can_trip for name in names):
-                yield (
-                    f"trip_on is {self.trip_on}, which nothing can trip; list the causes in that "
-                    'block\'s alarms, as in trip = ["high"]'
-                )
+                yield _NEVER_TRIPS.format(self.trip_on)
 
     def risks_of(
         self, setpoints: list[float], blocks: Blocks, mend: str = "change one of them"
@@ -223,13 +221,8 @@ class Protected(Block):
             rise = response if self.alarms.rise is None else wiring.number("alarms.rise")
             paused = term(seen.auto) & (bad | ~term(seen.closed))
             shared = {"time": limit, "pv": pv, "auto": seen.auto, "paused": paused, "dt": wiring.dt}
-            stall = STALL(
-                **shared,
-                sp=seen.target,
-                response=response,
-                pushing=seen.pushing,
-            )
-            rising = RISE(**shared, sp=seen.sp, rise=rise, idling=~bad & seen.idling).rising
+            stall = STALL(**shared, sp=seen.target, distance=response, way=seen.pushing)
+            rising = RISE(**shared, sp=seen.sp, distance=rise, way=~bad & seen.idling).rising
             return {
                 "excess": stall.stalled | rising,
                 "delay": select(rising, 0.0, limit),

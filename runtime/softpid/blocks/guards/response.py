@@ -1,71 +1,58 @@
 """Whether the PV answers to the output: the tests behind the alarms `no_response` and `frozen`."""
 
-from dataclasses import dataclass
-
-from softpid.graph.kernel import Unit, clamp
+from softpid.graph.kernel import Record, Unit, clamp
 
 
-@dataclass
-class StallParameters:
+class Parameters(Record):
     time: float = 0.0
-    response: float = 0.0
+    distance: float = 0.0  # how far the PV must come, or may go
 
 
-@dataclass
-class StallState:
+class StallState(Record):
     side: float = 0.0  # the way that the output last pushed
     away: float = 0.0  # for how long it has been off that limit
     mark: float = 0.0  # the PV that it must get past
 
 
-@dataclass
-class StallInputs:
+class Inputs(Record):
     pv: float = 0.0
     sp: float = 0.0
-    pushing: float = 0.0  # at full effort: +1 to raise the PV, -1 to lower it
+    way: float = 0.0  # +1 or -1, where the output is at the limit that sends the PV up or down
     auto: float = 0.0
     paused: float = 0.0  # by a fault
     dt: float = 0.0
 
 
-@dataclass
-class StallOutputs:
+class StallOutputs(Record):
     stalled: float = 0.0
     paused: float = 0.0
 
 
-def stall(p: StallParameters, state: StallState, u: StallInputs, out: StallOutputs) -> None:
+def stall(p: Parameters, state: StallState, u: Inputs, out: StallOutputs) -> None:
     """At full effort, the PV must keep coming nearer."""
     # Noise and faults take the output off its limit for a while, which only pauses the count.
-    moment = u.pushing == 0 and u.auto > 0 and state.away < p.time / 10
+    moment = u.way == 0 and u.auto > 0 and state.away < p.time / 10
     if not moment:
-        state.side = u.pushing
+        state.side = u.way
     if not u.paused:
-        state.away = state.away + u.dt if u.pushing == 0 else 0.0
+        state.away = state.away + u.dt if u.way == 0 else 0.0
     elif state.side * (u.pv - state.mark) < 0:  # it has lost ground meanwhile
         state.mark = u.pv
     is_short = state.side != 0 and state.side * (u.sp - u.pv) >= 0
-    out.stalled = is_short and state.side * (u.pv - state.mark) < p.response
+    out.stalled = is_short and state.side * (u.pv - state.mark) < p.distance
     out.paused = out.stalled > 0 and moment
     if not out.stalled:
         state.mark = u.pv
 
 
-def stall_rest(p: StallParameters, state: StallState, u: StallInputs, out: StallOutputs) -> None:
+def stall_rest(p: Parameters, state: StallState, u: Inputs, out: StallOutputs) -> None:
     state.mark = u.pv
 
 
 STALL = Unit("no_response", stall, stall_rest)
 
 
-@dataclass
-class RiseParameters:
-    time: float = 0.0
-    rise: float = 0.0
-
-
-@dataclass
-class RiseState:
+class RiseState(Record):
     watching: float = 0.0
     smooth: float = 0.0
     mark: float = 0.0  # what the rise is counted from
@@ -74,22 +61,11 @@ class RiseState:
     rising: float = 0.0
 
 
-@dataclass
-class RiseInputs:
-    pv: float = 0.0
-    sp: float = 0.0
-    idling: float = 0.0  # at no effort: -1 to let the PV fall, +1 to let it rise
-    auto: float = 0.0
-    paused: float = 0.0  # by a fault
-    dt: float = 0.0
-
-
-@dataclass
-class RiseOutputs:
+class RiseOutputs(Record):
     rising: float = 0.0
 
 
-def rise(p: RiseParameters, state: RiseState, u: RiseInputs, out: RiseOutputs) -> None:
+def rise(p: Parameters, state: RiseState, u: Inputs, out: RiseOutputs) -> None:
     """At no effort, the PV may stay where it is, but must not keep moving away.
 
     An overshoot, or a jug of hot water, is over within one half of the time. A welded relay
@@ -100,7 +76,7 @@ def rise(p: RiseParameters, state: RiseState, u: RiseInputs, out: RiseOutputs) -
         return
     state.smooth += (u.pv - state.smooth) * min(20 * u.dt / p.time, 1.0)
     state.waited += u.dt
-    if not (state.watching and u.idling * (u.sp - u.pv) > 0):
+    if not (state.watching and u.way * (u.sp - u.pv) > 0):
         state.waited = state.before = state.rising = 0.0
         state.smooth = u.pv
         # What the PV gains on the far side of the setpoint while the output winds down counts too.
@@ -108,9 +84,9 @@ def rise(p: RiseParameters, state: RiseState, u: RiseInputs, out: RiseOutputs) -
         state.mark = nearest if state.watching else u.pv
         state.watching = u.auto
     elif state.waited >= p.time / 2 - 1e-6 * u.dt:
-        risen, half = u.idling * (state.mark - state.smooth), p.rise / 2
+        risen, half = u.way * (state.mark - state.smooth), p.distance / 2
         steadily = state.before > half and risen > half
-        state.rising = steadily or (state.before > 10 * p.rise and risen > -half)
+        state.rising = steadily or (state.before > 10 * p.distance and risen > -half)
         state.mark, state.before, state.waited = state.smooth, risen, 0.0
     out.rising = state.rising
 
@@ -118,15 +94,13 @@ def rise(p: RiseParameters, state: RiseState, u: RiseInputs, out: RiseOutputs) -
 RISE = Unit("rise", rise)
 
 
-@dataclass
-class FreezeParameters:
+class FreezeParameters(Record):
     time: float = 0.0
     move: float = 0.0
     gain: float = 0.0  # % of output for each unit of error
 
 
-@dataclass
-class FreezeState:
+class FreezeState(Record):
     reading: float = 0.0
     known: float = 0.0
     mark: float = 0.0  # the output when the reading last changed
@@ -135,8 +109,7 @@ class FreezeState:
     moved: float = 0.0
 
 
-@dataclass
-class FreezeInputs:
+class FreezeInputs(Record):
     pv: float = 0.0
     good: float = 0.0
     driving: float = 0.0  # the output is neither off nor at its safe value
@@ -145,8 +118,7 @@ class FreezeInputs:
     dt: float = 0.0
 
 
-@dataclass
-class FreezeOutputs:
+class FreezeOutputs(Record):
     frozen: float = 0.0
 
 

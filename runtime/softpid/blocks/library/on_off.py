@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from pydantic import Field
@@ -15,32 +14,28 @@ from softpid.blocks.keys import Duration, Number, SignalName, Source, Wire, Word
 from softpid.blocks.library.glue import KIND
 from softpid.blocks.ports import BAD, GOOD, QUALITY, TRIPPED, Port, Role, Scale, Signal, percent
 from softpid.blocks.spans import Dial, Span
-from softpid.graph.kernel import Unit
+from softpid.graph.kernel import Record, Unit
 from softpid.graph.terms import Cell, Keep, select, term
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     hysteresis: float = 0.0
     min_on: float = 0.0
     min_off: float = 0.0
 
 
-@dataclass
-class State:
+class State(Record):
     on: float = 0.0
     held_for: float = math.inf
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     error: float = 0.0  # positive calls for on
     stop: float = 0.0
     dt: float = 0.0
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     on: float = 0.0
 
 

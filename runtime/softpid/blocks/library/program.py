@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
@@ -12,15 +11,14 @@ from softpid.blocks.block import Block, Restart, Standstill, Wiring
 from softpid.blocks.keys import Duration, Number, SignalName, Wire, Word
 from softpid.blocks.library.glue import KIND, MAX_POINTS
 from softpid.blocks.ports import BAD, GOOD, HELD, Port, Role, Signal, flag, worst
-from softpid.graph.kernel import Unit, finite
+from softpid.graph.kernel import Record, Unit, finite
 from softpid.graph.terms import Cell, Keep, Term, minimum, select, term
 from softpid_plants.declare import Table
 
 UNSEEN = 2.0  # seconds of missed ticks that still count
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     """Of the present segment."""
 
     origin: float = 0.0
@@ -33,8 +31,7 @@ class Parameters:
     holdback: float = 0.0
 
 
-@dataclass
-class State:
+class State(Record):
     segment: float = 0.0  # from 0; `count` once the program is over
     elapsed: float = 0.0
     arrived: float = 0.0
@@ -43,16 +40,14 @@ class State:
     final: float = math.nan  # the setpoint that it ended on, which no edit moves
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     pv: float = 0.0
     pv_good: float = 1.0
     paused: float = 0.0
     dt: float = 0.0
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     setpoint: float = 0.0
     segment: float = 0.0
     waiting: float = 0.0

@@ -1,7 +1,6 @@
 """A time-proportioning output."""
 
 import math
-from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
@@ -10,19 +9,17 @@ from softpid.blocks.block import Block, Standstill, Wiring
 from softpid.blocks.keys import Duration, Period, SignalName, Source, Word
 from softpid.blocks.library.glue import KIND
 from softpid.blocks.ports import GOOD, QUALITY, Signal, derived, percent
-from softpid.graph.kernel import Unit, clamp
+from softpid.graph.kernel import Record, Unit, clamp
 from softpid.graph.terms import maximum, select, term
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     period: float = 0.0
     min_pulse: float = 0.0
     free_running: float = 0.0
 
 
-@dataclass
-class State:
+class State(Record):
     on: float = 0.0
     phase: float = math.inf  # time since the period began; infinite while none has
     held_for: float = math.inf
@@ -30,15 +27,13 @@ class State:
     duty: float = 0.0
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     percent: float = 0.0
     urgent: float = 0.0  # a trip or a failure: going off does not wait for the minimum pulse
     dt: float = 0.0
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     percent: float = 0.0
 
 

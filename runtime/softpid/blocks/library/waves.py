@@ -1,7 +1,6 @@
 """Test signals: sine, square, pseudo-random binary and noise."""
 
 import math
-from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -11,7 +10,7 @@ from softpid.blocks.block import Block, Standstill, Wiring
 from softpid.blocks.keys import Duration, Number, Period, Word
 from softpid.blocks.library.glue import KIND
 from softpid.blocks.ports import Port, Role, Signal
-from softpid.graph.kernel import Unit
+from softpid.graph.kernel import Record, Unit
 from softpid.graph.maths import sin
 from softpid.graph.noise import normal
 from softpid.graph.operations import Op
@@ -20,51 +19,28 @@ from softpid.graph.terms import Keep, apply, select
 WAVES = ("sine", "square", "prbs", "noise")
 SINE, SQUARE, PRBS = 0.0, 1.0, 2.0
 
-# Feedback masks that take a shift register of each length through all its states.
-_MASKS = dict(
-    enumerate(
-        (
-            0x6,
-            0xC,
-            0x14,
-            0x30,
-            0x60,
-            0xB8,
-            0x110,
-            0x240,
-            0x500,
-            0xE08,
-            0x1C80,
-            0x3802,
-            0x6000,
-            0xD008,
-        ),
-        start=3,
-    )
-)
+# Feedback masks that take a shift register of 3, 4, 5 and more bits through all its states.
+_MASKS: tuple[int, ...] = (0x6, 0xC, 0x14, 0x30, 0x60, 0xB8, 0x110, 0x240, 0x500, 0xE08)
+_MASKS += (0x1C80, 0x3802, 0x6000, 0xD008)
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     wave: float = SINE
     seed: float = 0.0
     mask: float = 0.0
     first: float = 0.0
 
 
-@dataclass
-class State:
+class State(Record):
     register: float = 0.0
     shifts: float = 0.0
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     periods: float = 0.0
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     value: float = 0.0
 
 
@@ -120,7 +96,7 @@ class Wave(Block):
     def build(self, wiring: Wiring) -> dict[str, Signal]:
         period = wiring.fixed("period") if self.period else wiring.tick
         periods = (wiring.time - wiring.fixed("start")) / period
-        mask, length = wiring.each(Wave, lambda block: [_MASKS[block.bits], 2**block.bits - 1])
+        mask, length = wiring.each(Wave, lambda block: [_MASKS[block.bits - 3], 2**block.bits - 1])
         seed = wiring.seed("seed")
         wave = WAVE(
             wave=WAVES.index(self.type),

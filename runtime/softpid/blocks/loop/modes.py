@@ -20,35 +20,32 @@ from softpid.graph.kernel import Unit, clamp, finite
 
 def regulate(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     """A scan of a loop that nothing can take out of auto, or retune."""
-    sp = working_setpoint(p, state, u, u.dt)
-    low, high = reach(p, state, u)
-    out.closed = 1.0
-    output = add_integral(p, state, u, pd_action(p, state, u, out, sp), u.dt, low, high)
-    report(p, state, u, out, sp, output, low, high)
+    out.working_sp, out.closed = working_setpoint(p, state, u, u.dt), 1.0
+    limit_rate(p, state, u, out)
+    report(p, state, u, out, add_integral(p, state, u, out, pd_action(p, state, u, out), u.dt))
 
 
 def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     """A scan of any loop."""
-    sp = math.nan
+    out.working_sp = math.nan
     if finite(u.sp):
         if state.waiting and not finite(state.resume):  # there is nothing to ramp from yet
             state.setpoint = clamp(u.sp, p.sp_low, p.sp_high)
-        sp = working_setpoint(p, state, u, 0.0 if u.gap or state.waiting else u.dt)
-    glitch = not (finite(u.pv) and finite(sp))
-    out.quality = BAD if glitch else u.pv_quality
+        out.working_sp = working_setpoint(p, state, u, 0.0 if u.gap or state.waiting else u.dt)
+    out.quality = u.pv_quality if finite(u.pv) and finite(out.working_sp) else BAD
     good = out.quality == GOOD and not u.held
     begins = good and state.waiting > 0
     if begins:
-        begin(p, state, u, sp)
-    low, high = reach(p, state, u)
+        begin(p, state, u, out.working_sp)
+    limit_rate(p, state, u, out)
 
     # One unreadable sample is ridden out; a declared fault is not.
     ride_out = u.pv_quality == GOOD and state.bad_scans == 0 and not state.open
-    output = by_mode(p, state, u, out, good or ride_out, begins, low, high)
+    output = by_mode(p, state, u, out, good or ride_out, begins)
     keeps_integral = out.paused > 0 and not p.bumpless
     runs = good and not keeps_integral
     if runs:  # in manual too, so that the way back is bumpless
-        controlled = control(p, state, u, out, sp, low, high)
+        controlled = control(p, state, u, out)
         output = controlled if out.closed else output
     if output != p.safe_output:
         output = clamp(output, p.low, p.high)  # a held output obeys new limits
@@ -66,18 +63,11 @@ def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     if state.open and not state.waiting:
         state.integral = output - state.action - u.feedforward
     out.waiting = state.waiting
-    report(p, state, u, out, sp, output, low, high)
+    report(p, state, u, out, output)
 
 
 def by_mode(
-    p: Parameters,
-    state: State,
-    u: Inputs,
-    out: Outputs,
-    has_pv: bool,
-    begins: bool,
-    low: float,
-    high: float,
+    p: Parameters, state: State, u: Inputs, out: Outputs, has_pv: bool, begins: bool
 ) -> float:
     """The output, unless this sets `out.closed` and so leaves it to the equation."""
     out.closed = out.tracking = out.paused = 0.0
@@ -87,7 +77,7 @@ def by_mode(
         out.paused = 1.0
         return p.safe_output
     if u.mode == MANUAL and u.track != INITIALISE:
-        return clamp(state.manual, low, high)
+        return clamp(state.manual, out.low, out.high)
     # A secondary waits for its primary's first output, so that one cannot wait for it.
     if u.track and not (begins and u.track == INITIALISE):
         out.tracking = 1.0
@@ -97,9 +87,7 @@ def by_mode(
     return state.output
 
 
-def control(
-    p: Parameters, state: State, u: Inputs, out: Outputs, sp: float, low: float, high: float
-) -> float:
+def control(p: Parameters, state: State, u: Inputs, out: Outputs) -> float:
     """The equation, with whatever keeps its output from jumping."""
     # After a pause, the last output is not this equation's, and says nothing of the integral.
     resumes = state.bad_scans > 0
@@ -108,9 +96,9 @@ def control(
         state.integral += state.action - same_scan
         state.integral += clamp(state.output, p.low, p.high) - state.output
     if resumes or u.gap:  # there is nothing to filter or differentiate from
-        state.pv, state.moved, state.slope = u.pv, sp - state.first_setpoint, 0.0
+        state.pv, state.moved, state.slope = u.pv, out.working_sp - state.first_setpoint, 0.0
 
-    action = pd_action(p, state, u, out, sp)
+    action = pd_action(p, state, u, out)
     dt = 0.0 if u.gap or u.stand_by else u.dt
     takes_over = state.open > 0 or (u.source != state.source and not resumes)
     state.source = u.source
@@ -120,14 +108,14 @@ def control(
         state.integral *= p.balance_time / (p.balance_time + dt)
     if takes_over or resumes:  # the last demand was not what set the output
         state.demand = applied(p, state, u)
-    output = add_integral(p, state, u, action, dt, low, high)
+    output = add_integral(p, state, u, out, action, dt)
     if finite(state.demand):
         return output
 
     # An input was so large that the sums overflow.
     state.pv = state.error = state.moved = state.slope = state.action = state.integral = 0.0
     state.demand, out.p, out.d, out.quality = state.output, 0.0, 0.0, BAD
-    return clamp(state.output, low, high)
+    return clamp(state.output, out.low, out.high)
 
 
 def begin(p: Parameters, state: State, u: Inputs, sp: float) -> None:
@@ -154,30 +142,20 @@ def working_setpoint(p: Parameters, state: State, u: Inputs, dt: float) -> float
     return sp
 
 
-def reach(p: Parameters, state: State, u: Inputs) -> tuple[float, float]:
-    """The output's limits on this scan."""
-    if p.rate_limit == math.inf:
-        return p.low, p.high
-    move = p.rate_limit * u.dt
-    return clamp(state.output - move, p.low, p.high), clamp(state.output + move, p.low, p.high)
+def limit_rate(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
+    out.low, out.high = p.low, p.high
+    if p.rate_limit < math.inf:
+        out.low = clamp(state.output - p.rate_limit * u.dt, p.low, p.high)
+        out.high = clamp(state.output + p.rate_limit * u.dt, p.low, p.high)
 
 
-def report(
-    p: Parameters,
-    state: State,
-    u: Inputs,
-    out: Outputs,
-    sp: float,
-    output: float,
-    low: float,
-    high: float,
-) -> None:
+def report(p: Parameters, state: State, u: Inputs, out: Outputs, output: float) -> None:
     out.out = state.output = output
-    out.working_sp, out.sp_shortfall, out.i = sp, u.sp - sp, state.integral
+    out.i, out.sp_shortfall = state.integral, u.sp - out.working_sp
     out.at_low = output <= p.low
     out.at_high = output >= p.high
-    out.cannot_fall = output <= low or u.cannot_fall > 0
-    out.cannot_rise = output >= high or u.cannot_rise > 0
+    out.cannot_fall = output <= out.low or u.cannot_fall > 0
+    out.cannot_rise = output >= out.high or u.cannot_rise > 0
 
 
 def rest(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:

@@ -17,13 +17,13 @@ from softpid.blocks.loop.pid_records import (
     Parameters,
     State,
 )
-from softpid.graph.kernel import clamp, least, most
+from softpid.graph.kernel import clamp
 from softpid.graph.maths import decay
 
 
-def pd_action(p: Parameters, state: State, u: Inputs, out: Outputs, sp: float) -> float:
+def pd_action(p: Parameters, state: State, u: Inputs, out: Outputs) -> float:
     """bias + P + D + feedforward"""
-    pv = u.pv
+    sp, pv = out.working_sp, u.pv
     if p.pv_filter > 0:
         pv += (state.pv - pv) * decay(u.dt / p.pv_filter)
     error, moved = sp - pv, sp - state.first_setpoint
@@ -40,19 +40,19 @@ def pd_action(p: Parameters, state: State, u: Inputs, out: Outputs, sp: float) -
 
 
 def add_integral(
-    p: Parameters, state: State, u: Inputs, action: float, dt: float, low: float, high: float
+    p: Parameters, state: State, u: Inputs, out: Outputs, action: float, dt: float
 ) -> float:
     """action + I, between the limits, with anti-windup."""
     before, change = state.integral, p.ki * dt * past_deadband(p, state.error)
     if not ((u.cannot_rise and change > 0) or (u.cannot_fall and change < 0)):
         state.integral += change
     if p.anti_windup == CONDITIONAL:  # as far as the limit, and no further
-        floor, ceiling = least(before, low - action), most(before, high - action)
+        floor, ceiling = min(before, out.low - action), max(before, out.high - action)
         state.integral = clamp(state.integral, floor, ceiling)
     elif p.anti_windup != NO_ANTI_WINDUP:  # back-calculation, or external reset
         state.integral += min(p.tracking_rate * dt, 1.0) * (applied(p, state, u) - state.demand)
     state.demand = action + state.integral
-    return clamp(state.demand, low, high)
+    return clamp(state.demand, out.low, out.high)
 
 
 def proportional(p: Parameters, error: float, moved: float) -> float:

@@ -1,9 +1,9 @@
 """The controller's numbers. Histories store the state's fields, and the codes, as they are here."""
 
 import math
-from dataclasses import dataclass
 
 from softpid.blocks.ports import GOOD
+from softpid.graph.kernel import Record
 
 MODES = ("auto", "manual", "off")
 AUTO, MANUAL, OFF = 0.0, 1.0, 2.0
@@ -15,8 +15,7 @@ TRACK_IN_AUTO, INITIALISE = 1.0, 2.0  # the second follows in manual too
 IN_CASCADE, SETPOINT_GOOD, FEEDFORWARD_GOOD = 1.0, 2.0, 4.0  # they add up to `source`
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     kp: float = 0.0
     ki: float = 0.0
     kd: float = 0.0
@@ -40,8 +39,7 @@ class Parameters:
     bumpless: float = 0.0  # after a pause too, at the cost of the integral
 
 
-@dataclass
-class State:
+class State(Record):
     integral: float = 0.0
     output: float = 0.0
     manual: float = 0.0
@@ -60,8 +58,7 @@ class State:
     source: float = 0.0
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     sp: float = 0.0
     pv: float = 0.0
     pv_quality: float = GOOD
@@ -81,13 +78,14 @@ class Inputs:
     stand_by: float = 0.0  # so has the loop that a selector has chosen
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     out: float = 0.0
     working_sp: float = 0.0
     p: float = 0.0
     i: float = 0.0
     d: float = 0.0
+    low: float = 0.0  # the limits on this scan, within the rate limit
+    high: float = 0.0
     quality: float = GOOD
     at_low: float = 0.0
     at_high: float = 0.0

@@ -6,7 +6,6 @@ response, and the point at -180° is read off a curve through them.
 """
 
 import math
-from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from pydantic import Field
@@ -15,7 +14,7 @@ from softpid.blocks.block import Wiring
 from softpid.blocks.guards.alarms import button
 from softpid.blocks.keys import Number, Period, Range
 from softpid.blocks.ports import Port, Role, Signal
-from softpid.graph.kernel import Fields, Unit, clamp
+from softpid.graph.kernel import Fields, Record, Unit, clamp
 from softpid.graph.terms import Cell, Keep, Term, maximum, minimum, previous, rarely
 from softpid_plants.declare import Table
 
@@ -25,8 +24,7 @@ HEARD = 40.0  # samples that the noise is judged from
 FIRST_SWING = 0.25
 
 
-@dataclass
-class Parameters:
+class Parameters(Record):
     amplitude: float = 0.0
     hysteresis: float = 0.0  # below 0: from the noise
     timeout: float = 0.0
@@ -41,8 +39,7 @@ class Parameters:
     span: float = 0.0
 
 
-@dataclass
-class State:
+class State(Record):
     phase: float = IDLE
     stage: float = LISTENING
     first_mode: float = 0.0
@@ -72,8 +69,7 @@ class State:
     out_sin3: float = 0.0
 
 
-@dataclass
-class Inputs:
+class Inputs(Record):
     start: float = 0.0
     abort: float = 0.0
     healthy: float = 0.0
@@ -84,8 +80,7 @@ class Inputs:
     dt: float = 0.0
 
 
-@dataclass
-class Outputs:
+class Outputs(Record):
     active: float = 0.0
     output: float = 0.0
     phase: float = IDLE

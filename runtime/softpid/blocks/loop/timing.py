@@ -1,12 +1,10 @@
 """When a loop's controller runs: on its period, on each new reading, or over a poor link."""
 
-from dataclasses import dataclass
-
 from pydantic import Field
 
 from softpid.blocks.block import Wiring
 from softpid.blocks.keys import Duration
-from softpid.graph.kernel import Kernel
+from softpid.graph.kernel import Kernel, Record
 from softpid.graph.noise import uniform
 from softpid.graph.operations import Op
 from softpid.graph.terms import CLOCK, RUNNING, Cell, Keep, Term, apply, minimum, select, term
@@ -24,8 +22,7 @@ class Link(Table):
     seed: int | None = Field(None, ge=0, lt=2**53, description="by default made from the name")
 
 
-@dataclass
-class Draw:
+class Draw(Record):
     seed: float
     count: float
     value: float

@@ -282,7 +282,7 @@ def _declaration(name: str, kernel: Kernel) -> str:
 
 
 def source(plan: ScanPlan, width: int) -> tuple[str, dict[str, native.Routine], str]:
-    """The arguments for `native.load` or `native.assembly`."""
+    """The arguments for `native.load`."""
     scan = _Scan(plan, width)
     text = scan.write()
     routines = {name: native.Routine(k.function, k.records) for k, name in scan.kernels.items()}

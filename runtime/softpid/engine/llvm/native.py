@@ -78,11 +78,6 @@ def identity(text: str, routines: Mapping[str, Routine], entry: str) -> str:
     return _digest(text, entry, *(f"{k} {_fingerprint(r)}" for k, r in routines.items()))
 
 
-def assembly(text: str, routines: Mapping[str, Routine], entry: str) -> str:
-    """What `load` would run, for reading."""
-    return str(_machine().emit_assembly(_optimised(text, routines, entry)))
-
-
 def vector_lanes() -> int:
     """Lanes in a tile. One vector is fastest, as its state can then stay in registers."""
     return 8 if "+avx512f" in _processor()[1] else 4
