@@ -12,6 +12,7 @@ from softpid.assessment.setpoint_steps import find_steps
 from softpid.blocks.keys import show_duration
 from softpid.errors import InputError
 from softpid.graph.arrays import Array, Mask
+from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, Panels, figure, label, legend_above
 from softpid.simulation.step_measures import StepResponse, noise_level
 from softpid.trendfiles.order import counted
 from softpid.trendfiles.read_options import Column, ReadingKeys
@@ -45,7 +46,7 @@ class Assessment:
     steps: list[StepResponse]
     summary: list[str]
     _trend: Trend = field(repr=False)
-    _limits: tuple[float, float] = field(repr=False)
+    _at_limit: Mask = field(repr=False)
 
     def to_dict(self) -> dict[str, object]:
         """What `softpid assess --json` prints."""
@@ -54,10 +55,32 @@ class Assessment:
 
     def plot(self, path: str | Path) -> None:
         """Draw the PV, setpoint, error and output to a .png, .svg or .pdf file."""
-        from softpid.assessment.plots import plot_loop
-
-        at_limit = _saturated(self._trend.series[2].held(), self._limits)
-        plot_loop(self._trend, self.steps, at_limit, self.period, path)
+        trend, period = self._trend, self.period
+        measured, wanted, output = trend.series
+        time, pv, sp = trend.time, measured.held(through_bad=False), wanted.held()
+        news = f"oscillates every {show_duration(period)}" if period else "no sustained oscillation"
+        with figure(path, 9, 6.6) as drawing:
+            drawing.suptitle(label(f"{Path(trend.source).name}: {news}"))
+            panels = Panels(drawing, time, [3.0, 1.2, 1.4])
+            top, middle, bottom = panels.axes
+            panels.draw(top, time, pv, BLUE, lw=1.1, label="PV")
+            panels.draw(
+                top, time, sp, GREY, ls="--", lw=1.1, label="setpoint", drawstyle="steps-post"
+            )
+            settled = [s.at + s.response_time for s in self.steps if s.response_time is not None]
+            if settled:
+                x, y = np.array(settled), np.interp(settled, time, pv)
+                panels.draw(top, x, y, ORANGE, ls="", marker="o", ms=5, label="settled within 5%")
+            top.set_title(label(measured.caption))
+            legend_above(top)
+            middle.axhline(0, color=GREY, lw=0.8)
+            panels.draw(middle, time, sp - pv, GREEN, lw=0.8)
+            middle.set_title("error: setpoint less PV", fontsize=9.5)
+            panels.draw(bottom, time, output.held(), RED, lw=1.1, drawstyle="steps-post")
+            bottom.set_title(label(output.caption), fontsize=9.5)
+            if self._at_limit.any():
+                panels.shade(bottom, time, self._at_limit, GREY, "at a limit")
+                legend_above(bottom)
 
 
 def assess(
@@ -85,7 +108,9 @@ def assess(
     size, width, since = np.abs(error[good]), widths[good], trend.time[good] - trend.time[0]
     position = output.held()
     moves = np.diff(position[np.isfinite(position)])
-    at_limit = _saturated(position, limits)
+    low, high = limits
+    margin = 1e-6 * (high - low)
+    at_limit = (position <= low + margin) | (position >= high - margin)
 
     time, (even_pv, even_sp) = _evenly(trend)
     period, amplitude, from_setpoint = _swing(even_pv, even_sp, float(time[1] - time[0]))
@@ -96,7 +121,7 @@ def assess(
         itae=float((since * size) @ width),
         mean_absolute_error=float(size @ width) / scored,
         travel=float(np.abs(moves).sum()),
-        reversals=_reversals(moves[moves != 0], _LEAST_SWING * (limits[1] - limits[0])),
+        reversals=_reversals(moves[moves != 0], _LEAST_SWING * (high - low)),
         time_saturated=float(widths[at_limit].sum()),
         time_scored=scored,
         oscillating=period is not None,
@@ -106,23 +131,15 @@ def assess(
         steps=find_steps(time, even_sp, even_pv),
         summary=[],
         _trend=trend,
-        _limits=limits,
+        _at_limit=at_limit,
     )
-    result.summary.extend(_summary(result, even_pv, even_sp))
+    result.summary.extend(_summary(result, even_pv, even_sp, limits))
     return result
 
 
 def _reversals(moves: Array, least: float) -> int:
-    if not len(moves):
-        return 0
     strokes = np.add.reduceat(moves, np.flatnonzero(np.diff(np.sign(moves), prepend=0)))
     return int(np.count_nonzero(np.diff(np.sign(strokes[np.abs(strokes) > least]))))
-
-
-def _saturated(position: Array, limits: tuple[float, float]) -> Mask:
-    low, high = limits
-    margin = 1e-6 * (high - low)
-    return (position <= low + margin) | (position >= high - margin)
 
 
 def _evenly(trend: Trend) -> tuple[Array, list[Array]]:
@@ -154,8 +171,8 @@ def _swing(pv: Array, sp: Array, dt: float) -> tuple[float, float, bool] | tuple
     return found.period * dt, own, from_setpoint
 
 
-def _summary(result: Assessment, pv: Array, sp: Array) -> list[str]:
-    trend, limits = result._trend, result._limits
+def _summary(result: Assessment, pv: Array, sp: Array, limits: tuple[float, float]) -> list[str]:
+    trend = result._trend
     unit = f" {trend.series[0].unit}".rstrip()
     span, mean = trend.span, result.ie / result.time_scored
     lines = [f"The PV was {result.mean_absolute_error:.3g}{unit} from its setpoint on average"]

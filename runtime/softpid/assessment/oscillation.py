@@ -19,17 +19,16 @@ _LEAST_SHARE = 0.1  # of the variance
 
 class Oscillation(NamedTuple):
     period: float  # in samples
-    amplitude: float  # of a sine of the same power
     rows: slice  # where it was found
 
 
-def find_oscillation(values: Array, least: float = 0.0) -> Oscillation | None:
+def find_oscillation(values: Array, least: float) -> Oscillation | None:
     """In evenly spaced values, or in either half of them. Swings under `least` do not count."""
     count = len(values)
     for rows in (slice(0, count), slice(count // 2, count), slice(0, count // 2)):
         part = values[rows]
-        if len(part) >= 24 and np.ptp(part) > 0 and (found := _search(part)) and found[1] > least:
-            return Oscillation(*found, rows)
+        if len(part) >= 24 and np.ptp(part) > 0 and (period := _search(part, least)):
+            return Oscillation(period, rows)
     return None
 
 
@@ -49,7 +48,7 @@ def _spectrum(values: Array) -> tuple[Array, Array]:
     return fft.rfft(values, size), fft.rfftfreq(size)
 
 
-def _search(values: Array) -> tuple[float, float] | None:
+def _search(values: Array, least: float) -> float | None:
     count = len(values)
     spectrum, frequency = _spectrum(values)
     power = np.abs(spectrum) ** 2
@@ -64,7 +63,7 @@ def _search(values: Array) -> tuple[float, float] | None:
         period = _regular_period(fft.irfft(power * band)[:count], 1 / peak)
         sizes = [part.std() for part in np.array_split(swing, 4)]
         if period and min(sizes[2:]) > 0.5 * sizes[0] and min(sizes) > 0.2 * max(sizes):
-            return period, float(np.sqrt(2) * swing.std())
+            return period if np.sqrt(2) * swing.std() > least else None
     return None
 
 

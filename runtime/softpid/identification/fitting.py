@@ -5,7 +5,7 @@ every trial, and the search sees only lags and dead times (variable projection).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -16,6 +16,7 @@ from softpid.graph.arrays import Array
 from softpid.identification.models import Record, Shape
 
 SHORTEST, LONGEST = 0.01, 100.0  # a lag, in samples and in lengths of the record
+_Columns = Callable[[Record, int, Shape, bool], list[Array]]
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,8 @@ class Fit:
 
     @cached_property
     def residual(self) -> Array:
-        return self.record.output - self.weights @ regressors(
-            self.record, self.shapes, self.at_rest
-        )
+        rows = regressors(self.record, self.shapes, self.at_rest)
+        return self.record.output - self.weights @ rows
 
 
 def _columns(record: Record, path: int, shape: Shape, at_rest: bool) -> list[Array]:
@@ -53,15 +53,14 @@ def _columns(record: Record, path: int, shape: Shape, at_rest: bool) -> list[Arr
     return [forced] if at_rest else [forced, *shape.free(record.time)]
 
 
-def _stacked(record: Record, paths: Sequence[list[Array]], drifts: bool) -> Array:
+def regressors(
+    record: Record, shapes: Sequence[Shape], at_rest: bool, columns: _Columns = _columns
+) -> Array:
+    """A row for each gain, the offset, an integrator's drift, and then the free responses."""
+    paths = [columns(record, path, shape, at_rest) for path, shape in enumerate(shapes)]
+    drifts = shapes[0].integrates and not at_rest
     common = [np.ones(len(record.time))] + ([record.time] if drifts else [])
     return np.array([p[0] for p in paths] + common + [c for p in paths for c in p[1:]])
-
-
-def regressors(record: Record, shapes: Sequence[Shape], at_rest: bool) -> Array:
-    """A row for each gain, the offset, an integrator's drift, and then the free responses."""
-    paths = [_columns(record, path, shape, at_rest) for path, shape in enumerate(shapes)]
-    return _stacked(record, paths, shapes[0].integrates and not at_rest)
 
 
 def solve(rows: Array, output: Array) -> tuple[Array, Array]:
@@ -92,29 +91,22 @@ class _Coordinates:
         lags = np.array([SHORTEST * record.dt, LONGEST * record.span])
         for shape, moves, unit in zip(shapes, record.inputs, self.units, strict=True):
             longest = max(0.95 * (record.span - moves.when[0]), record.dt)
-            start.append(1.0)
+            start += [1.0] + [0.0] * shape.order
             bounds.append(1 + (np.array([0, longest]) - shape.delay) / unit)
             if shape.a1:
-                start.append(0.0)
                 bounds.append(np.log(lags / shape.a1))
             if shape.a2:
-                start.append(0.0)
                 bounds.append(np.log(np.array([least_damping, 100]) / shape.damping))
-        self.low, self.high = np.transpose(bounds)
-        self.start = np.clip(start, self.low + 1e-4, self.high - 1e-4)
+        low, high = np.transpose(bounds)
+        self.start, self.bounds = np.clip(start, low + 1e-4, high - 1e-4), (low, high)
 
     def shapes_at(self, x: Array) -> list[Shape]:
         found, numbers = [], iter(x.tolist())
         for shape, unit in zip(self.shapes, self.units, strict=True):
             delay, lag, damping = (next(numbers) if n <= shape.order else 0.0 for n in range(3))
-            found.append(
-                Shape(
-                    max(shape.delay + (delay - 1) * unit, 0.0),
-                    shape.a1 * math.exp(lag),
-                    shape.a2 * math.exp(2 * (lag - damping)),
-                    shape.integrates,
-                )
-            )
+            a1, a2 = shape.a1 * math.exp(lag), shape.a2 * math.exp(2 * (lag - damping))
+            delay = max(shape.delay + (delay - 1) * unit, 0.0)
+            found.append(Shape(delay, a1, a2, shape.integrates))
         return found
 
 
@@ -128,29 +120,20 @@ def refine(
     """The nearest least-squares fit."""
     coordinates = _Coordinates(record, shapes, least_damping)
     output = (record.output - record.output.mean()) / (record.output.std() or 1.0)
-    drifts = shapes[0].integrates and not at_rest
-
-    @lru_cache(2 * len(shapes) - 1)  # a derivative moves one path at a time
-    def columns(path: int, shape: Shape) -> list[Array]:
-        return _columns(record, path, shape, at_rest)
+    columns = lru_cache(2 * len(shapes) - 1)(_columns)  # a derivative moves one path at a time
 
     def residual(x: Array) -> Array:
-        paths = [columns(*pair) for pair in enumerate(coordinates.shapes_at(x))]
-        return solve(_stacked(record, paths, drifts), output)[1]
+        return solve(regressors(record, coordinates.shapes_at(x), at_rest, columns), output)[1]
 
     def jacobian(x: Array) -> Array:
         base, step = residual(x), 1e-6
         return np.transpose([(residual(x + move) - base) / step for move in step * np.eye(len(x))])
 
+    start, bounds = coordinates.start, coordinates.bounds
+    ftol = max(0.003 / len(output), 1e-9)  # far inside the uncertainty
     with np.errstate(all="ignore"):
         best = least_squares(
-            residual,
-            coordinates.start,
-            jacobian,
-            (coordinates.low, coordinates.high),
-            ftol=max(0.003 / len(output), 1e-9),  # far inside the uncertainty
-            gtol=1e-12,
-            max_nfev=trials,
+            residual, start, jacobian, bounds, ftol=ftol, gtol=1e-12, max_nfev=trials
         )
     found = coordinates.shapes_at(best.x)
     # The search stays strictly inside its bounds, so it never quite reaches a delay of zero.

@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
+
 from softpid.errors import InputError, nearest
 from softpid.identification import verdict
 from softpid.identification.choice import KINDS, choose
@@ -14,6 +16,7 @@ from softpid.identification.models import Record, Shape
 from softpid.identification.prepare import record_of
 from softpid.identification.tangent import tangent
 from softpid.identification.uncertainty import Intervals, Parameter, intervals
+from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, Panels, figure, label, legend_above
 from softpid.trendfiles.read_options import Column, ReadingKeys
 from softpid.trendfiles.trend import Source, Trend, read_trend
 
@@ -55,7 +58,6 @@ class Identified(PathModel):
     candidates: dict[str, float]  # the RMSE of each kind of model
     _trend: Trend = field(repr=False)
     _fit: Fit = field(repr=False)
-    _origin: float = field(repr=False)  # the trend's time at which the record starts
 
     def to_dict(self) -> dict[str, object]:
         """What `softpid identify --json` prints."""
@@ -64,9 +66,32 @@ class Identified(PathModel):
 
     def plot(self, path: str | Path) -> None:
         """Draw the fit, its residual and the inputs to a .png, .svg or .pdf file."""
-        from softpid.identification.plots import plot_fit
-
-        plot_fit(self._trend, self._fit, self._origin, self.model, self.reliable, path)
+        trend, fit = self._trend, self._fit
+        output, *inputs = trend.series
+        time, good = fit.record.time + fit.record.origin, np.isfinite(output.samples)
+        heights = [3.0, 1.1] + [1.1] * len(inputs)
+        words = {"fopdt": "first-order", "sopdt": "second-order"}.get(self.model, self.model)
+        title = f"{Path(trend.source).name}: {words} model, RMSE {fit.rmse:.3g}"
+        with figure(path, 9, sum(heights) + 1.2) as drawing:
+            drawing.suptitle(label(title if self.reliable else f"{title} (in doubt)"))
+            panels = Panels(drawing, trend.time, heights)
+            top, middle, *lower = panels.axes
+            panels.draw(top, trend.time[good], output.samples[good], BLUE, lw=1, label="measured")
+            panels.draw(top, time, fit.record.output - fit.residual, ORANGE, lw=1.8, label="model")
+            if self.model == "tangent":
+                shape, moves = fit.shapes[0], fit.record.inputs[0]
+                ends = fit.record.origin + moves.when[0] + shape.delay + np.array([0, shape.a1])
+                levels = fit.weights[1] + np.array([0, fit.gains[0] * moves.level[0]])
+                panels.draw(top, ends, levels, GREY, ls="--", lw=1.1, label="tangent")
+            top.set_title(label(output.caption))
+            legend_above(top)
+            middle.axhline(0, color=GREY, lw=0.8)
+            panels.draw(middle, time, fit.residual, GREEN, lw=0.8)
+            middle.set_title("residual: measured less model", fontsize=9.5)
+            for axes, series, shape, gain in zip(lower, inputs, fit.shapes, fit.gains, strict=True):
+                panels.draw(axes, trend.time, series.held(), RED, drawstyle="steps-post")
+                axes.set_title(label(series.caption), fontsize=9.5)
+                axes.set_title(shape.text(float(gain)), loc="right", fontsize=9.5, color=GREY)
 
     def write(self, path: str | Path) -> dict[str, float | str]:
         """Write a new config with this plant under SIMC tuning, and return its `pid` keys."""
@@ -99,13 +124,10 @@ def identify(
     if input_before is not None and not abs(input_before) <= 1e30:
         raise InputError("--input-before must be a finite number")
     trend = read_trend(file, [output, *inputs], **reading)
-    record, origin = record_of(trend, input_before)
+    record = record_of(trend, input_before)
     names = [series.name for series in trend.series[1:]]
     if model == "tangent":
-        try:
-            fit, warnings = tangent(record)
-        except InputError as error:
-            raise trend.error(str(error)) from None
+        fit, warnings = tangent(trend, record)
         paths = [_path(names[0], fit.shapes[0], float(fit.gains[0]), {}, record, model)]
         reason = "First order, from the tangent at the steepest point of the first step."
         candidates, doubts = {"tangent": fit.rmse}, warnings
@@ -133,7 +155,6 @@ def identify(
         candidates=candidates,
         _trend=trend,
         _fit=fit,
-        _origin=origin,
     )
 
 

@@ -33,7 +33,7 @@ class Moves:
         return np.asarray(np.interp(time, self.when, self.area) + beyond)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Record:
     """The output's good samples, and each input's moves. Time 0 is the start of the record."""
 
@@ -41,6 +41,7 @@ class Record:
     output: Array
     inputs: tuple[Moves, ...]
     dt: float
+    origin: float  # the trend's time at which it starts
 
     @property
     def span(self) -> float:

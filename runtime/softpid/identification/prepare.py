@@ -9,7 +9,7 @@ from softpid.trendfiles.trend import Trend, usual_step
 _FEWEST_ROWS = 10
 
 
-def record_of(trend: Trend, before: float | None) -> tuple[Record, float]:
+def record_of(trend: Trend, before: float | None) -> Record:
     """From the first row on which every input is known."""
     output, *inputs = trend.series
     held = [series.held() for series in inputs]
@@ -49,7 +49,7 @@ def record_of(trend: Trend, before: float | None) -> tuple[Record, float]:
         times, levels = _with_quiet_spells(times, levels, dt)
     if len(times) > good.sum():
         trend.tell(f"{output.name} is logged on change, so it is taken as steady between rows")
-    return Record(times, levels, tuple(moves), dt), float(trend.time[first])
+    return Record(times, levels, tuple(moves), dt, float(trend.time[first]))
 
 
 def _with_quiet_spells(time: Array, values: Array, dt: float) -> tuple[Array, Array]:

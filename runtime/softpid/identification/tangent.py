@@ -4,23 +4,23 @@ import math
 
 import numpy as np
 
-from softpid.errors import InputError
 from softpid.graph.arrays import Array
 from softpid.identification.fitting import Fit
 from softpid.identification.models import Record, Shape
+from softpid.trendfiles.trend import Trend
 
 
-def tangent(record: Record) -> tuple[Fit, list[str]]:
+def tangent(trend: Trend, record: Record) -> tuple[Fit, list[str]]:
     """The model of the input's first step, and what to beware of."""
     if len(record.inputs) > 1:
-        raise InputError("the tangent takes one input; leave out the others")
+        raise trend.error("the tangent takes one input; leave out the others")
     (moves,) = record.inputs
     at, size = float(moves.when[0]), float(moves.level[0])
     others = moves.when[np.abs(moves.level - size) > 0.02 * abs(size)]
     record = record.rows(slice(int(np.searchsorted(record.time, min(others, default=np.inf)))))
     before, after = record.output[record.time < at], record.output[record.time >= at]
     if len(after) < 10:
-        raise InputError(
+        raise trend.error(
             "the tangent needs one clean step, held for 10 rows or more; "
             "choose one with --start and --end, or leave out --model"
         )
@@ -31,9 +31,9 @@ def tangent(record: Record) -> tuple[Fit, list[str]]:
     change = float(tail.mean()) - start
     noise = float(np.std(np.diff(curve, 3))) / math.sqrt(20)
     if abs(change) <= 3 * noise:
-        raise InputError("the output does not move clear of its noise after the step")
+        raise trend.error("the output does not move clear of its noise after the step")
     if (curve[1] - start) / change > 0.6:
-        raise InputError("the output moves too quickly to draw a tangent; sample faster")
+        raise trend.error("the output moves too quickly to draw a tangent; sample faster")
     when, height, slope = _steepest(time, (curve - start) / change, noise / abs(change))
     shape = Shape(max(when - height / slope, 0.0), 1 / slope)
     weights = np.array([change / size, start])

@@ -48,11 +48,9 @@ def _sensitivities(fit: Fit) -> Array:
     base, slopes = fit.weights @ rows, []
     for path, shape in enumerate(fit.shapes):
         steps = (1e-4 * record.dt, 1e-6 * shape.a1, 1e-6 * shape.a2 + 1e-9 * shape.a1**2)
-        for place, step in enumerate(steps[: 1 + shape.order]):
-            numbers = [shape.delay, shape.a1, shape.a2]
-            numbers[place] += step
+        for name, step in zip(shape._fields, steps[: 1 + shape.order], strict=False):
             shapes = list(fit.shapes)
-            shapes[path] = Shape(numbers[0], numbers[1], numbers[2], shape.integrates)
+            shapes[path] = shape._replace(**{name: getattr(shape, name) + step})
             slopes.append((fit.weights @ regressors(record, shapes, fit.at_rest) - base) / step)
     return np.vstack([rows, *slopes])
 

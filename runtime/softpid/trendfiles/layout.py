@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from softpid.errors import InputError, nearest
 from softpid.trendfiles import cells
@@ -41,10 +41,10 @@ class Layout:
     first: int  # the index of the first row of data
     kinds: list[str]  # what each column mostly holds
     sample: list[list[str]]  # the first cells of each column
-    header: int | None = None
-    names: list[str] = field(default_factory=list)
-    labels: list[list[str]] = field(default_factory=list)  # each column's other header cells
-    trouble: str = ""  # why a row that looks like a header is not used
+    header: int | None
+    names: list[str]
+    labels: list[list[str]]  # each column's other header cells
+    trouble: str  # why a row that looks like a header is not used
 
     def title(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -144,15 +144,10 @@ def find_layout(rows: Sequence[Row], *, aligned: bool = True) -> Layout:
     data = [rows[i] for i in order if i >= first and fits[i]]
     columns = [[row[i] if i < len(row) else "" for row in data] for i in range(width)]
     others = [_names(rows[i]) for i in above if header is not None and 0 < abs(i - header) <= 3]
-    return Layout(
-        first=first,
-        kinds=[_usual([cells.kind(cell) for cell in column]) for column in columns],
-        sample=columns,
-        header=header,
-        names=names + [""] * (width - len(names)),
-        labels=[[row[i] for row in others if i < len(row) and row[i]] for i in range(width)],
-        trouble=trouble,
-    )
+    labels = [[row[i] for row in others if i < len(row) and row[i]] for i in range(width)]
+    usual = [_usual([cells.kind(cell) for cell in column]) for column in columns]
+    names += [""] * (width - len(names))
+    return Layout(first, usual, columns, header, names, labels, trouble)
 
 
 def _names(row: Row) -> list[str]:

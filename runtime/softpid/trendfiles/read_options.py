@@ -2,10 +2,10 @@
 
 import codecs
 import math
-from typing import Literal, Self, TypedDict
+from typing import Annotated, Literal, Self, TypedDict
 from zoneinfo import ZoneInfo
 
-from pydantic import field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from softpid.blocks.keys import Duration, Period, Word, seconds
 from softpid_plants.declare import Table
@@ -30,51 +30,46 @@ class ReadingKeys(TypedDict, total=False):
     end: float | str | None
 
 
+def _mark(mark: object) -> object:
+    return "point" if mark == "." else "comma" if mark == "," else mark
+
+
+def _unit(unit: str) -> str:
+    if not unit_seconds(unit):
+        raise ValueError(f"{unit!r} is not one of ns, us, ms, s, min, h and d")
+    return unit
+
+
+def _zone(name: str) -> str:
+    try:
+        return name and ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"unknown zone {name!r}; write it like Europe/Berlin") from None
+
+
+def _codec(name: str) -> str:
+    try:
+        b"time".decode(name, "replace")
+    except (LookupError, ValueError):
+        raise ValueError(f"unknown encoding {name!r}; write it like cp1252 or gbk") from None
+    return codecs.lookup(name).name
+
+
 class Options(Table):
     """`ReadingKeys`, checked, and with durations in seconds."""
 
     time: Column | None = None
     dt: Period | None = None
-    time_unit: str | None = None
+    time_unit: Annotated[str, AfterValidator(_unit)] | None = None
     date_order: Word[Literal["dmy", "mdy", "ymd"]] | None = None
-    timezone: str | None = None
-    decimal: Word[Literal["point", "comma"]] | None = None
-    encoding: str | None = None
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    decimal: Annotated[Word[Literal["point", "comma"]], BeforeValidator(_mark)] | None = None
+    encoding: Annotated[str, AfterValidator(_codec)] | None = None
     sheet: str | None = None
     tag_column: Column | None = None
     value_column: Column | None = None
     start: Duration | None = None
     end: Period | None = None
-
-    @field_validator("decimal", mode="before")
-    @classmethod
-    def _mark(cls, mark: object) -> object:
-        return "point" if mark == "." else "comma" if mark == "," else mark
-
-    @field_validator("time_unit")
-    @classmethod
-    def _unit(cls, unit: str | None) -> str | None:
-        if unit is not None and not unit_seconds(unit):
-            raise ValueError(f"{unit!r} is not one of ns, us, ms, s, min, h and d")
-        return unit
-
-    @field_validator("timezone")
-    @classmethod
-    def _zone(cls, name: str | None) -> str | None:
-        try:
-            return name and ZoneInfo(name).key
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f"unknown zone {name!r}; write it like Europe/Berlin") from None
-
-    @field_validator("encoding")
-    @classmethod
-    def _codec(cls, name: str | None) -> str | None:
-        try:
-            if name is not None:
-                b"time".decode(name, "replace")
-        except (LookupError, ValueError):
-            raise ValueError(f"unknown encoding {name!r}; write it like cp1252 or gbk") from None
-        return name and codecs.lookup(name).name
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -79,9 +79,7 @@ def _parts(config: Config, names: Sequence[str]) -> tuple[dict[str, Box], list[W
         shown = {SignalName(s).port: s for s in block.pens(name).values()}
         if plant := config.plant.get(name):
             box.kind = f"plant: {plant.model}"
-            used = (
-                key for key, given in plant.inputs.items() if given != plant.input_defaults[key]
-            )
+            used = (key for key in plant.inputs if plant.inputs[key] != plant.input_defaults[key])
             box.inputs = {key: f"{name}.{key}" for key in used}
         elif "sp" in shown:
             box.inputs = {"setpoint": shown.pop("sp"), "pv": shown.pop("pv")}

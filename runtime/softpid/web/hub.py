@@ -65,7 +65,7 @@ class Hub:
         except Exception:  # with no more updates, every page marks itself disconnected
             log.exception("the operator's page has stopped; control goes on")
         finally:
-            self.keeper.archive.close()
+            self.keeper.reader.shutdown(wait=False, cancel_futures=True)
 
     async def _collect(self) -> None:
         for _ in range(8):  # a scan that outruns this leaves gaps, but starves nobody

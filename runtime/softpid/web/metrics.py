@@ -1,24 +1,13 @@
 """`/metrics`, for Prometheus."""
 
 from collections.abc import Iterator
-from typing import Literal
 
-from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from softpid.live.scan.frames import Percentiles
 from softpid.web.board import FIELDS, Glance
 
-_COUNTERS: dict[Literal["ticks", "missed", "late"], tuple[str, str]] = {
-    "ticks": ("softpid_ticks", "Ticks run."),
-    "missed": ("softpid_missed_ticks", "Ticks that were never run."),
-    "late": ("softpid_late_ticks", "Ticks that began over half a period late."),
-}
-_TIMES: dict[Literal["lateness_us", "scan_us"], tuple[str, str]] = {
-    "lateness_us": ("softpid_lateness_seconds", "How late ticks began, since the start."),
-    "scan_us": ("softpid_scan_seconds", "How long scans took, since the start."),
-}
-_QUANTILES: dict[Literal["p50", "p99", "max"], str] = {"p50": "0.5", "p99": "0.99", "max": "1"}
 _LOOP = {
     "pv": "The measurement, in sensor units; NaN unless its quality is good.",
     "sp": "The working setpoint, in sensor units.",
@@ -31,33 +20,37 @@ _LOOP = {
 }
 
 
+def _summary(name: str, meaning: str, microseconds: Percentiles) -> Metric:
+    summary = Metric(name, meaning, "summary")  # the only type that may have quantiles
+    quantiles = {"0.5": microseconds["p50"], "0.99": microseconds["p99"], "1": microseconds["max"]}
+    for quantile, value in quantiles.items():
+        if value is not None:
+            summary.add_sample(name, {"quantile": quantile}, value / 1e6)
+    return summary
+
+
 class Snapshot(Collector):
-    """Made on the event loop. It holds copies only, so another thread can do the slow `text`."""
+    """Made on the event loop. It holds copies only, so another thread can write the slow text."""
 
     def __init__(self, glance: Glance, pages: int) -> None:
-        blocks = glance.board.session.config.blocks
         self.stats, self.scan, self.broker = glance.stats, glance.scan, glance.broker
         self.pages = pages
-        self.rows = {
-            name: row
-            for name, row in zip(glance.board.names, glance.table.tolist(), strict=False)
-            if blocks[name].has_alarms
-        }
-
-    def text(self) -> bytes:
-        return generate_latest(self)
+        blocks = glance.board.session.config.blocks
+        rows = zip(glance.board.names, glance.table.tolist(), strict=False)
+        self.rows = {name: row for name, row in rows if blocks[name].has_alarms}
 
     def collect(self) -> Iterator[Metric]:
         running = self.scan == "running"
         yield GaugeMetricFamily("softpid_scan_running", "1 while ticks are run.", running)
-        for counter, (name, meaning) in _COUNTERS.items():
-            yield CounterMetricFamily(name, meaning, self.stats[counter])
-        for key, (name, meaning) in _TIMES.items():
-            summary = Metric(name, meaning, "summary")  # the only type that may have quantiles
-            for statistic, quantile in _QUANTILES.items():
-                if (microseconds := self.stats[key][statistic]) is not None:
-                    summary.add_sample(name, {"quantile": quantile}, microseconds / 1e6)
-            yield summary
+        for name, meaning, count in (
+            ("softpid_ticks", "Ticks run.", self.stats["ticks"]),
+            ("softpid_missed_ticks", "Ticks that were never run.", self.stats["missed"]),
+            ("softpid_late_ticks", "Ticks that began over half a period late.", self.stats["late"]),
+        ):
+            yield CounterMetricFamily(name, meaning, count)
+        late, scan = self.stats["lateness_us"], self.stats["scan_us"]
+        yield _summary("softpid_lateness_seconds", "How late ticks began, since the start.", late)
+        yield _summary("softpid_scan_seconds", "How long scans took, since the start.", scan)
         if self.broker != "off":
             connected = self.broker == "connected"
             yield GaugeMetricFamily("softpid_broker_connected", "1 while connected.", connected)

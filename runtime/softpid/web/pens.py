@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from softpid.blocks.block import Block
-from softpid.blocks.keys import SignalName
 from softpid.blocks.ports import GOOD, STALE, Role
 from softpid.config.model import Config
 from softpid.graph.arrays import Array
@@ -25,12 +24,6 @@ def kind(config: Config, name: str) -> str:
 def _is_held(block: Block, port: str) -> bool:
     """Whether a port keeps an old or made-up number while the block's quality is not good."""
     return not block.IS_PROCESS and block.port(port).role in (Role.READING, Role.RESULT)
-
-
-def with_qualities(known: Mapping[str, int], signals: Sequence[str]) -> list[str]:
-    """The signals, and those that tell whether they are live."""
-    qualities = (f"{SignalName(signal).block}.quality" for signal in signals)
-    return list(dict.fromkeys([*signals, *(name for name in qualities if name in known)]))
 
 
 class Columns:
@@ -60,8 +53,8 @@ class Columns:
         values[..., self._absent] = np.nan
         return values
 
-    def read(self, row: Array) -> Array:
-        return self.masked(row[self.indices])
+    def read(self, rows: Array) -> Array:
+        return self.masked(rows[..., self.indices])
 
 
 def listed(values: Samples) -> list[float | None]:

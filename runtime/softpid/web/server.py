@@ -13,7 +13,7 @@ from pathlib import Path
 from aiohttp import WSCloseCode, web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
-from prometheus_client import CONTENT_TYPE_LATEST
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from softpid.errors import InputError, nearest
 from softpid.live.session import Service, Session
@@ -21,7 +21,6 @@ from softpid.web.access import Access
 from softpid.web.browser_socket import NEEDS_TOKEN, BrowserSocket
 from softpid.web.hub import Hub
 from softpid.web.metrics import Snapshot
-from softpid.web.trend_keeper import TooLongError
 
 log = logging.getLogger(__name__)
 # aiohttp would quote a malformed request, token and all, under a traceback.
@@ -83,16 +82,12 @@ class Server:
         app = web.Application(middlewares=[self._guard], client_max_size=1024)
         app.on_response_prepare.append(self._add_headers)
         app.on_shutdown.append(self._say_goodbye)
-        app.add_routes(
-            [
-                web.get("/", self._file),
-                web.get("/static/{name}", self._file),
-                web.get("/socket", self._socket),
-                web.get("/trend.csv", self._csv),
-                web.get("/healthz", self._healthz),
-                web.get("/metrics", self._metrics),
-            ]
-        )
+        app.router.add_get("/", self._file)
+        app.router.add_get("/static/{name}", self._file)
+        app.router.add_get("/socket", self._socket)
+        app.router.add_get("/trend.csv", self._csv)
+        app.router.add_get("/healthz", self._healthz)
+        app.router.add_get("/metrics", self._metrics)
         runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=0.5)
         await runner.setup()
         beating = asyncio.create_task(self.hub.run())
@@ -158,7 +153,7 @@ class Server:
             raise web.HTTPBadRequest(text="from and to are numbers of seconds\n") from None
         try:
             rows = keeper.rows(name, start, end, 1, await keeper.older(name, start, end, 1))
-        except TooLongError as error:
+        except InputError as error:  # too many rows
             raise web.HTTPBadRequest(text=f"{error}\n") from None
         async with self._formatting:
             text = await asyncio.to_thread(keeper.as_csv, name, rows)
@@ -175,7 +170,7 @@ class Server:
         self._check_token(request)
         async with self._formatting:
             snapshot = Snapshot(self.hub.board.look(), len(self.connections))
-            body = await asyncio.to_thread(snapshot.text)
+            body = await asyncio.to_thread(generate_latest, snapshot)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 

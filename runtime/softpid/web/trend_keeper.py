@@ -5,14 +5,19 @@ import csv
 import io
 import logging
 import math
+from collections.abc import AsyncIterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from functools import partial
+from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
+from softpid.blocks.keys import SignalName
 from softpid.errors import InputError
-from softpid.web.archive import Archive
-from softpid.web.board import Board
+from softpid.history.reading import read_trends
+from softpid.web.board import GRACE, Board
 from softpid.web.pens import Columns, listed
 from softpid.web.trend_memory import Rows, TrendMemory
 
@@ -20,10 +25,8 @@ log = logging.getLogger(__name__)
 
 MOST_VALUES = 2**19  # taken from the scan at once, which bounds the time and the memory
 MOST_ROWS = 500_000  # from the history file, in one download
-
-
-class TooLongError(InputError):
-    pass
+STRETCH = 1800.0  # seconds on the wall clock: a read that nobody wants any more ends after one
+MOST_STRETCHES = 128
 
 
 class TrendKeeper:
@@ -37,7 +40,8 @@ class TrendKeeper:
             self._slices[name] = slice(len(signals), len(signals) + len(drawn))
             signals += drawn.values()
         self._columns = Columns(config, self.session.runtime.columns, signals)
-        self.trends, self.archive = TrendMemory(len(signals)), Archive(board)
+        self.trends = TrendMemory(len(signals))
+        self.reader = ThreadPoolExecutor(1, "softpid trends")  # of the file, a stretch at a time
         self._cursor = 0
         self.next_tick = 0
 
@@ -72,7 +76,7 @@ class TrendKeeper:
             return None
         signals, parts, count = list(self.pens[name].values()), [], 0
         try:
-            async for part in self.archive.read(path, signals, start, end, stride):
+            async for part in self._stored(path, signals, start, end, stride):
                 parts.append(part)
                 count += len(part.ticks)
                 if count > MOST_ROWS:
@@ -80,8 +84,49 @@ class TrendKeeper:
         except InputError as error:  # such as a file that has yet to get its first rows
             log.debug("no older trends: %s", error)
         if count > MOST_ROWS:
-            raise TooLongError(f"that is over {MOST_ROWS:,} rows; choose a shorter time")
+            raise InputError(f"that is over {MOST_ROWS:,} rows; choose a shorter time")
         return Rows.joined(parts) if count else None
+
+    async def _stored(
+        self, path: Path, signals: Sequence[str], start: int, end: int, stride: int
+    ) -> AsyncIterator[Rows]:
+        """Ticks from `start` to before `end`. Earlier runs lie below 0, and each ends in a gap."""
+        session, epoch = self.session, self.board.epoch
+        runtime, frame = session.runtime, session.runtime.latest()
+        unwritten = runtime.config.history.checkpoint_period / runtime.period  # ticks, at most
+        if session.store_commands and frame and end > max(frame.tick - unwritten, 0):
+            await session.store_commands()
+        qualities = (f"{SignalName(signal).block}.quality" for signal in signals)
+        names = list(dict.fromkeys([*signals, *(q for q in qualities if q in runtime.columns)]))
+        columns = Columns(runtime.config, {name: i for i, name in enumerate(names)}, signals)
+        # The file's clock may differ a little from ours, so its rows are cut by their ticks.
+        first, last = epoch + start * runtime.period - GRACE, epoch + end * runtime.period + GRACE
+        count = min(math.ceil((last - first) / STRETCH), MOST_STRETCHES)
+        most = math.ceil(2 * (last - first) / runtime.period / stride / count) + 2
+        read = partial(read_trends, path, names, most=most if stride > 1 else None)
+        before: tuple[int, int] | None = None  # the run and tick of the last row
+        for since, until in pairwise(np.linspace(first, last, count + 1).tolist()):
+            reading = self.reader.submit(read, start=since, end=math.nextafter(until, 0))
+            found = await asyncio.wrap_future(reading)
+            if not len(found.time):
+                continue
+            values = columns.read(np.column_stack([found.values[name] for name in names]))
+            if stride > 1:  # a thinned row's value and quality may come from different ticks
+                hidden = np.isnan(values)
+                values[1:][hidden[:-1]] = values[:-1][hidden[1:]] = np.nan
+            began = found.time - found.run_time / runtime.speed
+            is_ours = (found.run == found.run.max()) & (abs(began - epoch) < GRACE)
+            earlier = np.minimum((found.time - epoch) / runtime.period, -2)
+            ticks = np.where(is_ours, found.run_time / runtime.config.tick, earlier).round()
+            ticks = np.maximum.accumulate(ticks.astype(np.int64))
+            run, tick = before or (found.run[0], ticks[0])
+            before = found.run[-1], ticks[-1]
+            gaps = np.flatnonzero(np.diff(found.run, prepend=run))
+            ticks = np.insert(ticks, gaps, np.append(tick, ticks)[gaps])
+            rows = Rows.of(ticks, np.insert(values, gaps, np.nan, 0))
+            yield rows.cut((start <= ticks) & (ticks < end))
+        if before and start <= before[1] < min(end, 0):
+            yield Rows.of(np.array([before[1]]), np.full((1, len(signals)), np.nan))
 
     def as_csv(self, name: str, rows: Rows) -> str:
         """Real samples only, never the extremes that stand for them on the screen."""

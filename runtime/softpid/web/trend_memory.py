@@ -39,10 +39,8 @@ class Rows(NamedTuple):
 
     def merged(self, stride: int) -> "Rows":
         """One row for each `stride` ticks. Extremes pass over NaN, unless there is nothing else."""
-        if not len(self.ticks):
-            return self
         buckets = self.ticks // stride
-        starts = np.flatnonzero(np.diff(buckets, prepend=buckets[0] - 1))
+        starts = np.flatnonzero(np.diff(buckets, prepend=buckets[:1] - 1))
         if len(starts) == len(buckets):
             return self
         low, high = extremes(np.fmin, self.low, starts), extremes(np.fmax, self.high, starts)
@@ -112,9 +110,7 @@ class TrendMemory:
         return ring.oldest + STRIDES[1] * ring.stride if ring.count > ring.capacity else 0
 
     def add(self, ticks: Indices, values: Samples) -> None:
-        """Take rows that are later than all before them."""
-        if not len(ticks):
-            return
+        """Take one or more rows that are later than all before them."""
         with np.errstate(over="ignore"):
             rows = Rows.of(ticks, values.astype(np.float32))
         for ring in self._rings:

@@ -9,8 +9,9 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-import softpid
 from history.conftest import NOON, Run
+
+import softpid
 
 HERE = Path(__file__).parent
 
