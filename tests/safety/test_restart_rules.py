@@ -11,6 +11,7 @@ from support.recorded import Run
 
 pytestmark = pytest.mark.usefixtures("quickly")
 DAY = 86400
+WARM = "warm start from the state of run 1, 5 s old"
 BREAKS = pytest.mark.parametrize(
     ("edits", "after", "warm"),
     [
