@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 import softpid
+from softpid.io.outputs import OutputSchedule
 from softpid.live.reload import reload
 from support.history import sql
 
@@ -118,3 +119,19 @@ def test_a_restart_tells_a_reload_from_a_later_command(run, start, file, ticks):
     again = start(softpid.load(file))
     again.tick(probe=56)
     assert again["TIC.p"] == (6 if ticks else 8) * 4
+
+
+def test_tables_that_change_places_keep_their_own_values(start, file):
+    def text(names, safe):
+        loops = (f'[loop.{k}]\npv = 1\nmode = "manual"\nmanual = {ord(k)}\n' for k in names)
+        outputs = (f'[output.{k}]\nfrom = "{k}.out"\ntopic = "{k}"\nsafe = {safe}\n' for k in names)
+        return "".join(["tick = 1\n", *loops, *outputs])
+
+    file.write_text(text("AB", 0))
+    run = start(softpid.load(file))
+    schedule = OutputSchedule(run.session.safe, "AB", lambda _, level: level, "")
+    run.session.on_reload.append(schedule.start_over)
+    assert edit(run, file, text("AB", 0), text("BA", 1))
+    run.tick()
+    assert dict(schedule.due(0)) == {"A": ord("A"), "B": ord("B")}
+    assert list(run.session.config.blocks) == ["A", "B"]

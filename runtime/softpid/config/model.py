@@ -100,6 +100,16 @@ class Config(Table):
             paths.assign(self, document, paths.split(path), value)
         return Config.from_dict(document, folder=self.folder, source=self.source)
 
+    def in_order_of(self, other: "Config") -> "Config":
+        """The same config, with its blocks and outputs in the order that another has them."""
+        document = self.to_dict()
+        for section in document.keys() & {*SECTIONS, "output"}:
+            tables = document[section]
+            document[section] = {
+                k: tables[k] for k in getattr(other, section) if k in tables
+            } | tables
+        return Config.from_dict(document, folder=self.folder, source=self.source)
+
     @property
     def folder(self) -> Path:
         return self._folder

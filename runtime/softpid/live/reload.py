@@ -81,7 +81,7 @@ async def reload(session: Session, path: Path, values: Mapping[str, object] | No
 
 
 def _read(running: Config, path: Path, values: Mapping[str, object] | None) -> tuple[Config, Edits]:
-    config = load(path, values)
+    config = load(path, values).in_order_of(running)  # the run knows them by their positions
     edits = differences(running, config)
     for name in running.plant.keys() & config.plant.keys():
         if type(running.plant[name]) is not type(config.plant[name]):
