@@ -55,9 +55,9 @@ def run(
 
         services: list[Service] = []
         if history is not None:
-            from softpid.history.record.recorder import service as keeping
+            from softpid.history.record.recorder import recording
 
-            services.append(keeping(Path(history)))
+            services.append(partial(recording, Path(history)))
         if path is not None:
             from softpid.live.reload import reloading
 

@@ -42,14 +42,11 @@ def is_history(path: str | Path) -> bool:
 def signal_names(path: str | Path) -> list[str]:
     """Every signal that has a trend, those of the latest run first."""
     with schema.reading(Path(path)) as db:
-        return names_in(db)
+        return _names_in(db)
 
 
-def names_in(db: sqlite3.Connection, run: int | None = None) -> list[str]:
-    rows = db.execute(
-        "SELECT signals FROM runs WHERE run = coalesce(?, run) GROUP BY 1 ORDER BY max(run) DESC",
-        (run,),
-    ).fetchall()
+def _names_in(db: sqlite3.Connection) -> list[str]:
+    rows = db.execute("SELECT signals FROM runs GROUP BY 1 ORDER BY max(run) DESC").fetchall()
     return list(dict.fromkeys(name for (text,) in rows for name in json.loads(text)))
 
 
@@ -68,7 +65,7 @@ def read_trends(
     """
     path, signals = Path(path), list(signals)
     with schema.reading(path) as db:
-        known = names_in(db)
+        known = _names_in(db)
         for name in set(signals) - set(known):
             raise InputError(f"{path}: there is no signal {name[:80]!r}; {nearest(name, known)}")
         parts: list[Array] = [np.empty((0, 3 + len(signals)))]

@@ -50,6 +50,7 @@ MISSED = -1  # in a journal entry, in place of a group; the value is then a coun
 
 # What reading bytes that are not as they were written can raise.
 DAMAGE = (sqlite3.DatabaseError, zlib.error, ValueError, TypeError, LookupError)
+_OUT_OF_REACH = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_BUSY, sqlite3.SQLITE_IOERR)
 
 
 def pack(numbers: NDArray[np.number]) -> bytes:
@@ -142,11 +143,7 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
     except DAMAGE as error:
         if error_code(error) == sqlite3.SQLITE_NOTADB:
             raise not_a_history(path) from None
-        if error_code(error) in (
-            sqlite3.SQLITE_CANTOPEN,
-            sqlite3.SQLITE_BUSY,
-            sqlite3.SQLITE_IOERR,
-        ):
+        if error_code(error) in _OUT_OF_REACH:
             raise InputError(f"{path}: cannot read it: {error}") from None
         raise InputError(
             f"{path}: the history is damaged ({error}); `sqlite3 FILE .recover` may save part of it"

@@ -7,30 +7,23 @@ import logging
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 
 from softpid.engine.legend import Memory
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices
 from softpid.history import schema
 from softpid.history.record import pending
 from softpid.history.record.store import Store
-from softpid.history.record.tracks import (
-    AlarmTrack,
-    JournalTrack,
-    MilestoneTrack,
-    Ticks,
-    TrendTrack,
-)
+from softpid.history.record.tracks import AlarmTrack, JournalTrack, MilestoneTrack, TrendTrack
 from softpid.history.record.writer import Writer
 from softpid.history.resume import age
 from softpid.history.resume.restart import restart
 from softpid.live.operator.commands import CommandRecord
 from softpid.live.scan.frames import Entry, Image
-from softpid.live.session import Service, Session
+from softpid.live.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -43,13 +36,9 @@ ANSWER_GAP = 0.04  # commands that follow each other more closely share a commit
 LONG_ROW = 30.0  # seconds of records that are worth a row, which then is never written again
 
 
-def service(path: Path) -> Service:
-    """Resume from the file at `path` if its state is fit for that, and record the run in it."""
-    return partial(recording, path)
-
-
 @asynccontextmanager
 async def recording(path: Path, session: Session) -> AsyncIterator[None]:
+    """With a path, it is a service: resume from that file if it can, and record the run in it."""
     recorder = Recorder(path, session, time.time, age.this_boot)
     recorder.writer.start()
 
@@ -74,8 +63,8 @@ class Recorder:
         self,
         path: Path,
         session: Session,
-        clock: Callable[[], float] = time.time,
-        boot: Callable[[], age.Boot | None] = lambda: None,
+        clock: Callable[[], float],
+        boot: Callable[[], age.Boot | None],
     ) -> None:
         """Opens the file and resumes from it. The scan must not have started."""
         self.runtime = runtime = session.runtime
@@ -277,7 +266,7 @@ class Recorder:
         if is_wanted and not (self._image or self._halted):
             self._image = image._replace(memories=[memory.copy() for memory in image.memories])
 
-    def _follow(self, ticks: Ticks, values: Array, lost: int, now: float) -> None:
+    def _follow(self, ticks: Indices, values: Array, lost: int, now: float) -> None:
         period = self.runtime.period
         origin = now - float(ticks[-1]) * period
         if not self._next_tick or abs(origin - self._origin) > period + 2:  # the clock was set

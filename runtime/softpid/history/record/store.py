@@ -6,7 +6,7 @@ import math
 import os
 import sqlite3
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -165,7 +165,7 @@ class Store:
         """All or nothing. `header` goes in first if the file does not know this run yet."""
         if self.is_lost():
             self._begin_again()
-        try:
+        with self._writing():
             db, run = self._db or self._open(), self.run
             with db:
                 db.execute("BEGIN IMMEDIATE")
@@ -177,56 +177,49 @@ class Store:
                     _insert(db, run, table, columns)
             self.beginnings += self.run is None
             self.run = run
-        except sqlite3.DatabaseError as error:
-            self._recover(error)
-            raise
-        finally:
-            self._note_own_writes()
         if self.is_lost():
             raise OSError("the file was deleted or replaced")
 
-    def _note_own_writes(self) -> None:
-        """Emptying the log changes the file's size and time, but never which file it is."""
-        found = self._look()
-        if found and self._seen and found.inodes == self._seen.inodes:
-            self._seen = found
-
-    def _recover(self, error: Exception) -> None:
-        if schema.error_code(error) in _DAMAGED:
-            self._set_aside(error)
-            log.error("%s: %s; a new one is begun", self.path, self.trouble)
-        elif self._db:  # emptying the log lets the next write use its room again
-            with contextlib.suppress(sqlite3.Error):
-                self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        """After a failure, makes ready for the next try. Our own changes never count as a loss."""
+        try:
+            yield
+        except sqlite3.DatabaseError as error:
+            if schema.error_code(error) in _DAMAGED:
+                self._set_aside(error)
+                log.error("%s: %s; a new one is begun", self.path, self.trouble)
+            elif self._db:  # emptying the log lets the next write use its room again
+                with contextlib.suppress(sqlite3.Error):
+                    self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+            raise
+        finally:
+            # Emptying the log changes the file's size and time, but never which file it is.
+            found = self._look()
+            if found and self._seen and found.inodes == self._seen.inodes:
+                self._seen = found
 
     def prune(self, limits: History, now: float) -> None:
         """Delete some of what is too old or, in a file that is too large, of the oldest."""
         if self._db is None or self.run is None:
             return
-        try:
+        most_bytes = limits.max_megabytes * 1e6
+        with self._writing():
             # Deleting costs a write as well, so it is done in batches.
             is_soon = abs(now - self._pruned_at) < min(limits.keep / 100, 3600)
-            if is_soon and _used_bytes(self._db) <= limits.max_megabytes * 1e6:
+            if is_soon and _used_bytes(self._db) <= most_bytes:
                 return
             with self._db as db:
                 db.execute("BEGIN IMMEDIATE")
                 deleted = _expire(db, now - limits.keep)
                 for _ in range(50):
-                    if _used_bytes(db) <= limits.max_megabytes * 1e6:
-                        break
-                    oldest = _oldest(db)
-                    if oldest >= now:
+                    if _used_bytes(db) <= most_bytes or (oldest := _oldest(db)) >= now:
                         break
                     deleted += _expire(db, oldest + max((now - oldest) / 100, 1e-3))
                 if deleted:
                     _forget_runs(db, self.run)
             if deleted < _EXPIRED_AT_ONCE:
                 self._pruned_at = now
-        except sqlite3.DatabaseError as error:
-            self._recover(error)
-            raise
-        finally:
-            self._note_own_writes()
 
     def _disconnect(self) -> None:
         if self._db:

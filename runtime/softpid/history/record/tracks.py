@@ -5,16 +5,14 @@ import zlib
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from softpid.blocks.guards.alarms import ALARMS
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices
 from softpid.history import schema
 from softpid.history.record.writer import Writer
 from softpid.live.scan.frames import Entry
 from softpid.live.scan.runtime import Runtime
 
-Ticks = NDArray[np.int64]
 BLOCK_ROWS, BLOCK_VALUES = 256, 2**15
 JOURNAL_ENTRIES, JOURNAL_SECONDS = 2048, 60.0
 
@@ -30,7 +28,7 @@ class TrendTrack:
         self._is_saved = True
         self.bytes = 0
 
-    def take(self, ticks: Ticks, times: Array, values: Array) -> None:
+    def take(self, ticks: Indices, times: Array, values: Array) -> None:
         config = self.runtime.config
         stride = min(max(round(config.history.trend_every / config.tick), 1), 2**61)
         due = np.flatnonzero(np.diff(ticks // stride, prepend=self._last_tick // stride))
@@ -70,7 +68,7 @@ class AlarmTrack:
         self._last = np.zeros((1, len(self._columns)), np.int64)
         self._count = itertools.count()
 
-    def take(self, ticks: Ticks, times: Array, values: Array) -> bool:
+    def take(self, ticks: Indices, times: Array, values: Array) -> bool:
         """Whether any alarm changed."""
         bits = np.concatenate([self._last, values[:, self._columns].astype(np.int64)])
         self._last = bits[-1:].copy()

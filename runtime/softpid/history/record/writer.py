@@ -45,17 +45,13 @@ class Writer:
         self._thread = threading.Thread(target=self._work, name="softpid history", daemon=True)
 
     @property
-    def has_room(self) -> bool:
-        return self._size < MAX_BACKLOG
-
-    @property
     def is_filling(self) -> bool:
         return self._size > MAX_BACKLOG / 8
 
     def put(self, table: str, key: Hashable, columns: Mapping[str, object]) -> bool:
         """False if there was no room. The state to resume from always has room."""
         with self._guard:
-            if not self.has_room and table not in ("checkpoints", "configs"):
+            if self._size >= MAX_BACKLOG and table not in ("checkpoints", "configs"):
                 if not self.dropped:
                     log.error("%s: the disk is not keeping up; records are lost", self.store.path)
                 self.dropped += 1

@@ -12,9 +12,8 @@ import numpy as np
 from softpid.config.model import Config
 from softpid.engine.legend import Memory
 from softpid.engine.memory import Write
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices
 from softpid.history import schema
-from softpid.history.record.tracks import Ticks
 from softpid.history.resume import carry
 from softpid.live.scan.runtime import Runtime
 
@@ -46,7 +45,7 @@ class Playback:
         self.ticks = self.missed = self.checked = self.gaps = 0
         self.first_mismatch: int | None = None  # the first tick of the first row that differs
 
-    def frames(self, since: float) -> Iterator[tuple[Ticks, Array]]:
+    def frames(self, since: float) -> Iterator[tuple[Indices, Array]]:
         """Tick numbers and their frames, from the last image before a wall-clock time."""
         db, at = self.db, None
         (first,) = db.execute(
@@ -55,10 +54,8 @@ class Playback:
         ).fetchone()
         query = "SELECT tick FROM journal WHERE run = ? AND tick >= ? ORDER BY tick"
         for (tick,) in db.execute(query, (self.run, first)).fetchall():
-            row, image = (
-                self._row("journal", tick),
-                None if tick == at else self._row("images", tick),
-            )
+            row = self._row("journal", tick)
+            image = None if tick == at else self._row("images", tick)
             if row is None or (tick != at and image is None):
                 continue
             if image is not None:
@@ -89,7 +86,7 @@ class Playback:
             machine.set_clock(image["tick"], image["steps"])
             carry.transplant(machine, self.stored, image["event_time"])
 
-    def _gathered(self, row: sqlite3.Row) -> Iterator[tuple[Ticks, Array]]:
+    def _gathered(self, row: sqlite3.Row) -> Iterator[tuple[Indices, Array]]:
         """Each stretch between two stores is short; many are handed on together."""
         ticks: list[int] = []
         traces: list[Sequence[Array]] = []
@@ -129,12 +126,11 @@ def _with_first_defaults(document: dict[str, Any]) -> None:
     """Have a run of the first release behave as it did, where a default has changed since."""
     for loop in document.get("loop", {}).values():
         loop.setdefault("pid", {})["resume"] = "bumpless"
+    defaults = {"pwm": {"free_running": True}, "program": {"holdback": False}}
     for block in document.get("block", {}).values():
-        block |= {"pwm": {"free_running": True}, "program": {"holdback": False}}.get(
-            block["type"], {}
-        )
+        block |= defaults.get(block["type"], {})
 
 
-def _framed(ticks: list[int], traces: list[Sequence[Array]]) -> tuple[Ticks, Array]:
+def _framed(ticks: list[int], traces: list[Sequence[Array]]) -> tuple[Indices, Array]:
     groups = (np.concatenate(parts).reshape(len(ticks), -1) for parts in zip(*traces, strict=True))
     return np.array(ticks, np.int64), np.hstack(list(groups))

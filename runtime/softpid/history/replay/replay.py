@@ -5,7 +5,7 @@ import json
 import math
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +13,8 @@ import numpy as np
 
 from softpid.config.text import replacing
 from softpid.errors import InputError
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Indices
 from softpid.history import reading, schema
-from softpid.history.record.tracks import Ticks
 from softpid.history.replay.playback import Playback
 
 ROUNDING = 1e-7  # other code may round, or step a nonlinear plant, differently
@@ -87,7 +86,7 @@ def replay(
         if last is not None:
             since = max(ends.get(row["run"], row["time"]) for row in runs) - last
             runs = [row for row in runs if ends.get(row["run"], row["time"]) >= since]
-        with _exporting(csv, runs, since) as export:
+        with nullcontext() if csv is None else _exporting(Path(csv), runs, since) as export:
             try:
                 one = _recorded if recorded else _replayed
                 return Replay([one(db, row, path, since, export) for row in runs])
@@ -152,7 +151,7 @@ class _Comparison:
         self.tolerance = 0.0
         self.first_mismatch: int | None = None
 
-    def compare(self, ticks: Ticks, values: Array) -> Array:
+    def compare(self, ticks: Indices, values: Array) -> Array:
         """Returns the ticks' wall-clock times, which the trends know best."""
         first, last = (ticks[0] - 0.5) * self._tick, (ticks[-1] + 0.5) * self._tick
         parts = [self._rows]
@@ -182,12 +181,7 @@ class _Comparison:
 
 
 @contextmanager
-def _exporting(
-    path: str | Path | None, runs: Sequence[sqlite3.Row], since: float
-) -> Iterator[Export | None]:
-    if path is None:
-        yield None
-        return
+def _exporting(path: Path, runs: Sequence[sqlite3.Row], since: float) -> Iterator[Export]:
     header = list(dict.fromkeys(name for run in runs for name in json.loads(run["signals"])))
     offsets: dict[int, float] = {}
     latest = [0.0, runs[0]["time"]]  # the last row's `time`, and its time on the wall clock
@@ -212,7 +206,7 @@ def _exporting(
             row.append("")
             writer.writerow([time, *map(row.__getitem__, order), run["run"], stamp])
 
-    with replacing(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["time", *header, "run", "timestamp"])
         yield export
