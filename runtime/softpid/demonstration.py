@@ -28,9 +28,10 @@ from softpid.config.model import Config
 from softpid.engine.scores import Scores
 from softpid.errors import InputError
 from softpid.io.mqtt.link import linked
+from softpid.live.scan.pacer import warm_up
 from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service, Session
-from softpid.live.supervisor import RunSummary, supervise, warm_up
+from softpid.live.supervisor import RunSummary, supervise
 from softpid.simulation.simulate import Result, simulate
 
 log = logging.getLogger("softpid.demo")

@@ -12,7 +12,7 @@ import pytest
 import softpid
 from softpid.checking import check
 from softpid.io.inputs import Intake
-from softpid.io.mqtt.subscriber import Subscriber
+from softpid.io.mqtt.inbox import Subscriber
 from support import CONFIGS, ROOT
 
 MINUTE, HOUR = 60, 3600

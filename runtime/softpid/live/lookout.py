@@ -54,35 +54,33 @@ class Lookout:
         if not self._lines.allows():
             return
         at = f"at t = {show_duration(time)}"
-        if port == "held":
-            self._held(name, bool(after), at)
-            return
-        if port == "quality":
+        if port == "alarms":
+            self._alarms_changed(name, int(before), int(after), at)
+        elif port == "quality":
             level = logging.INFO if after == GOOD else logging.WARNING
             log.log(level, "input.%s is %s %s", name, QUALITIES[int(after)], at)
-            return
-        for alarm in alarm_names(int(after) & ~int(before)):
+        elif after:
+            level = logging.INFO if self._started_at is None else logging.WARNING
+            why = "a guard has no reading, or a program waits"
+            log.log(level, "%s is held at its safe output %s: %s", name, at, why)
+        else:
+            log.info("%s is no longer held %s", name, at)
+
+    def _alarms_changed(self, name: str, before: int, after: int, at: str) -> None:
+        for alarm in alarm_names(after & ~before):
             waits = alarm == "bad_pv" and self._started_at is None and self.runtime.config.input
             note = ", until the first reading" if waits else ""
             if alarm == "trip":
                 note = self._cause(name) + '; it stays so until {"reset_trip": true}'
             level = logging.INFO if waits else logging.WARNING
             log.log(level, "%s: alarm %s %s%s", name, alarm, at, note)
-        for alarm in alarm_names(int(before) & ~int(after)):
+        for alarm in alarm_names(before & ~after):
             log.info("%s: alarm %s cleared %s", name, alarm, at)
 
     def _cause(self, name: str) -> str:
         blocks, frame = self.runtime.config.blocks, self.runtime.latest()
         cause = blocks[name].standing_cause(name, frame, blocks) if frame else None
         return f", by {cause}" if cause else ""
-
-    def _held(self, name: str, is_held: bool, at: str) -> None:
-        if not is_held:
-            log.info("%s is no longer held %s", name, at)
-            return
-        level = logging.INFO if self._started_at is None else logging.WARNING
-        why = "a guard has no reading, or a program waits"
-        log.log(level, "%s is held at its safe output %s: %s", name, at, why)
 
     def _check_silence(self, elapsed: float) -> None:
         inputs = self.runtime.config.input

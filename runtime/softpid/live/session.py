@@ -39,7 +39,7 @@ class Session:
         self.store_commands: Callable[[], Awaitable[str | None]] | None = None
         self.halted: Frame | None = None  # the halting tick
         self.error: BaseException | None = None
-        self._states = BlockStates(self.commands)
+        self.state = BlockStates(self.commands).state
 
     @property
     def config(self) -> Config:
@@ -87,10 +87,6 @@ class Session:
         if trouble := await self.store_commands():
             return reply | {"stored": False, "warning": f"applied, but not stored: {trouble}"}
         return reply | {"stored": True}
-
-    def state(self, name: str, frame: Frame) -> dict[str, object]:
-        """A block's state as a JSON object: what is published on `softpid/NAME/BLOCK`."""
-        return self._states.state(name, frame)
 
 
 async def pause(seconds: float, unless: asyncio.Event) -> None:

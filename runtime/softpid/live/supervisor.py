@@ -42,20 +42,13 @@ def supervise(
         with contextlib.suppress(RuntimeError):
             asyncio.get_running_loop()
             raise InputError("softpid.run blocks; in async code, call it with asyncio.to_thread")
-        warm_up()
+        pacer.warm_up()
         # The wake-ups and the drivers need add_reader, which the default loop on Windows lacks.
         with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
             return runner.run(_run(runtime, services, prepare_thread, stop or threading.Event()))
     finally:
         if not runtime.running:  # closing would wait for ever on a scan that is stuck
             runtime.close()
-
-
-def warm_up() -> None:
-    """Compile before any device is involved: above all, a stop must not wait for the compiler."""
-    for routine in (pacer.pace,) if pacer.CAN_PACE else (pacer.cycle, pacer.finish):
-        pacer.compiled(routine)
-    pacer.compiled(pacer.tick)
 
 
 async def _run(

@@ -2,6 +2,7 @@
 
 import os
 import socket
+from contextlib import suppress
 
 from softpid.live.throttle import Throttle
 
@@ -25,12 +26,9 @@ class Notifier:
         self._send(b"STOPPING=1")
 
     def _send(self, message: bytes) -> bool:
-        if not (self._address and hasattr(socket, "AF_UNIX")):
-            return False
-        try:
-            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+        if self._address and hasattr(socket, "AF_UNIX"):
+            with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
                 sender.setblocking(False)
                 sender.sendto(message, self._address)
-        except OSError:
-            return False
-        return True
+                return True
+        return False

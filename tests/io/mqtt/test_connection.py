@@ -3,11 +3,12 @@
 import asyncio
 import socket
 import threading
+from pathlib import Path
 
 import pytest
 from paho.mqtt.enums import MQTTProtocolVersion
 
-from softpid.config.devices import Address
+from softpid.config.devices import Address, Mqtt
 from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.client.login import Login
 
@@ -22,7 +23,7 @@ def server():
 
 
 def attempt(server):
-    login = Login(Address(*server.getsockname()), "test", 60, None, None, None)
+    login = Login(Mqtt(keepalive=60), Address(*server.getsockname()), Path(), "test")
     return BrokerConnection(login, lambda *_: None, None, MQTTProtocolVersion.MQTTv311)
 
 

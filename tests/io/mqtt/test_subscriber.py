@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from softpid.config.devices import Input
 from softpid.io.inputs import Intake, SensorFault, scaled
 from softpid.io.mqtt import payloads
-from softpid.io.mqtt.subscriber import Subscriber
+from softpid.io.mqtt.inbox import Subscriber
 from support.rig import heater
 
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC).timestamp()

@@ -22,8 +22,7 @@ _UNITS = {
 }
 _DEVICE_CLASSES = {unit: name for name, units in _UNITS.items() for unit in units}
 # Each new digit would be a new row in Home Assistant's database.
-_OUTPUT = "{{ none if value_json.out is none else value_json.out"
-_OUTPUT += " | round(1 if value_json.mode == 'manual' else 0) }}"
+_OUTPUT_DIGITS = "1 if value_json.mode == 'manual' else 0"
 
 
 class Entities:
@@ -56,11 +55,11 @@ class Entities:
         digits = max(round(3 - math.log10(high - low)), 0)
         step_digits = 1 if dial.ends[1] - dial.ends[0] >= 10 else 3
         pv, sp = _rounded("pv", digits), _rounded("sp", max(digits, step_digits))
-        step = 10**-step_digits
+        out, step = _rounded("out", _OUTPUT_DIGITS), 10**-step_digits
         entities = {
             "PV": self._sensor(pv, unit) | {"state_class": "measurement"},
             "setpoint": self._sensor(sp, unit),
-            "output": self._sensor(_OUTPUT, "%") | {"state_class": "measurement"},
+            "output": self._sensor(out, "%") | {"state_class": "measurement"},
             "mode": self._sensor("{{ value_json.mode }}"),
             "quality": self._sensor("{{ value_json.quality }}") | {"entity_category": "diagnostic"},
         }
@@ -68,7 +67,7 @@ class Entities:
             choice = self._control("select", "{{ value_json.mode }}", '{"mode": "{{ value }}"}')
             entities["mode"] = choice | {"options": list(self.block.MODES)}
         if "manual" in self.commands:
-            entities["manual output"] = self._number("manual", _OUTPUT, "%", (0, 100), 0.1)
+            entities["manual output"] = self._number("manual", out, "%", (0, 100), 0.1)
         can_be_set = "setpoint" in self.commands and dial.is_local
         if can_be_set:
             entities["setpoint"] = self._number("setpoint", sp, unit, dial.ends, step)
@@ -134,7 +133,7 @@ class Entities:
         return self._control("number", template, _command(key)) | keys | _measured_in(unit)
 
 
-def _rounded(field: str, digits: int) -> str:
+def _rounded(field: str, digits: int | str) -> str:
     """A JSON null comes out as None, which is Home Assistant's unknown."""
     value = f"value_json.{field}"
     return f"{{{{ none if {value} is none else {value} | round({digits}) }}}}"

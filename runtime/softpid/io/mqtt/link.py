@@ -15,7 +15,7 @@ from softpid.io.mqtt.client import broker
 from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.client.dialer import Dialer
 from softpid.io.mqtt.client.failures import reason
-from softpid.io.mqtt.client.login import login
+from softpid.io.mqtt.client.login import Login
 from softpid.io.mqtt.delivery import Delivery
 from softpid.io.mqtt.discovery import Announcement, Discovery
 from softpid.io.mqtt.inbox import Inbox
@@ -61,7 +61,7 @@ class BrokerLink:
         # One id for all connections of this run: a new one makes the broker drop the old, with
         # any outputs still waiting in it. Another run's id differs, so it evicts nobody.
         client = f"softpid{self.twins.instance}"
-        self.login = login(self.settings, address, session.config.folder, client)
+        self.login = Login(self.settings, address, session.config.folder, client)
         self.dispatcher = Dispatcher(session, self, str(address), session.config.output)
         self.delivery = Delivery(session)
         self.publisher = Publisher(session, self.twins, self.delivery.refused)

@@ -3,7 +3,6 @@
 from softpid.blocks.block import leaves
 from softpid.blocks.keys import Setting
 
-LABELS = ("description", "unit")
 FOLLOWERS = ("manual", "local_setpoint", "pid.bias")
 """Keys that take their value from the run when they are left out."""
 Edits = dict[str, tuple[Setting, Setting]]
@@ -20,7 +19,7 @@ def differences(old: object, new: object) -> Edits:
 
 
 def is_label(key: str) -> bool:
-    return key.rpartition(".")[2] in LABELS
+    return key.rpartition(".")[2] in ("description", "unit")
 
 
 def listed(names: list[str]) -> str:

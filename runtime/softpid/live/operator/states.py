@@ -38,9 +38,10 @@ _Shown = tuple[str, int, Callable[[float], object]]  # a field, its column and i
 class BlockStates:
     def __init__(self, commands: Commands) -> None:
         self.commands = commands
-        self._fields: dict[str, list[_Shown]] = {}
+        self._fields_of = cache(self._find_fields)
 
     def state(self, name: str, frame: Frame) -> dict[str, object]:
+        """A block's state as a JSON object: what is published on `softpid/NAME/BLOCK`."""
         item = frame.row.item
         state: dict[str, object] = {"t": number(frame.time)}
         state |= {key: spell(item(column)) for key, column, spell in self._fields_of(name)}
@@ -51,21 +52,15 @@ class BlockStates:
             state["autotune"] = self.commands.autotuning.status(name, frame)
         return state
 
-    def _fields_of(self, name: str) -> list[_Shown]:
-        if name not in self._fields:
-            runtime = self.commands.runtime
-            block = runtime.config.blocks[name]
-            is_plant = block.IS_PROCESS
-            self._fields[name] = [
-                (
-                    port or "value",
-                    runtime.columns[f"{name}.{port}".rstrip(".")],
-                    number if is_plant else _spelling(port, declared),
-                )
-                for port, declared in {**block.ports, **block.extras}.items()
-                if is_plant or not (port in _LEFT_OUT or port.startswith("alarm_"))
-            ]
-        return self._fields[name]
+    def _find_fields(self, name: str) -> list[_Shown]:
+        runtime = self.commands.runtime
+        block, fields = runtime.config.blocks[name], []
+        for port, declared in {**block.ports, **block.extras}.items():
+            if block.IS_PROCESS or not (port in _LEFT_OUT or port.startswith("alarm_")):
+                spell = number if block.IS_PROCESS else _spelling(port, declared)
+                column = runtime.columns[f"{name}.{port}".rstrip(".")]
+                fields.append((port or "value", column, spell))
+        return fields
 
     def _settings(self, name: str) -> dict[str, object]:
         """What an operator can write, and no signal shows."""

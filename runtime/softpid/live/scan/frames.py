@@ -7,6 +7,7 @@ import numpy as np
 
 from softpid.engine.memory import Write
 from softpid.graph.arrays import Array, Indices
+from softpid.live.scan.pacer import BINS_PER_OCTAVE
 
 
 class Frames(NamedTuple):
@@ -66,11 +67,12 @@ class Percentiles(TypedDict):
     max: float | None
 
 
-def percentiles(histogram: Indices, per_octave: int, worst: int) -> Percentiles:
+def percentiles(histogram: Array | Indices, worst: int) -> Percentiles:
     """The median, the 99th percentile and the worst, in µs, from logarithmic bins of ns."""
     total = np.cumsum(histogram)
     if not total[-1]:
         return Percentiles(p50=None, p99=None, max=None)
-    middles = 2 ** ((np.searchsorted(total, total[-1] * np.array([0.5, 0.99])) + 0.5) / per_octave)
+    bins = np.searchsorted(total, total[-1] * np.array([0.5, 0.99]))
+    middles = 2 ** ((bins + 0.5) / BINS_PER_OCTAVE)
     p50, p99, most = np.round(np.append(np.minimum(middles, worst), worst) / 1000, 2).tolist()
     return Percentiles(p50=p50, p99=p99, max=most)

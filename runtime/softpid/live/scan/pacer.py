@@ -259,21 +259,22 @@ def _count(words: Indices, histogram: int, worst: int, ns: int) -> None:
     words[worst] = max(words[worst], ns)
 
 
-_SIGNATURES: dict[object, tuple[str | None, tuple[str, ...]]] = {
-    pace: (None, ("ints", "floats")),
-    cycle: ("int", ("ints", "floats", "int")),
-    finish: ("int", ("ints", "floats", "int")),
-    tick: (None, ("ints", "floats")),
-    image: (None, ("ints",)),
-    post: ("int", ("ints", "floats", "ints", "floats", "int")),
-}
+_KINDS: dict[object, str] = {Indices: "ints", Array: "floats", int: "int"}
 
 
 @cache
 def compiled(function: Callable[..., int | None]) -> Callable[..., int]:
-    result, arguments = _SIGNATURES[function]
+    kinds = {name: _KINDS[hint] for name, hint in function.__annotations__.items() if hint}
+    result = kinds.pop("return", None)
+    arguments = tuple(kinds.values())
     address = native.load(_GLUE, {"entry": native.Routine(function, arguments, result)}, "entry")
     # Posting keeps the GIL: it is brief, and giving it up would invite a thread switch.
     prototype = ctypes.PYFUNCTYPE if function is post else ctypes.CFUNCTYPE
     types = (ctypes.c_int64 if kind == "int" else ctypes.c_void_p for kind in arguments)
     return prototype(ctypes.c_int64 if result else None, *types)(address)
+
+
+def warm_up() -> None:
+    """Compile before any device is involved: above all, a stop must not wait for the compiler."""
+    for routine in (pace, tick) if CAN_PACE else (cycle, finish, tick):
+        compiled(routine)

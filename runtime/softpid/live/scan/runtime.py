@@ -125,15 +125,13 @@ class Runtime:
     def start(self, prepare_thread: Callable[[], None] | None = None) -> None:
         """Tick 0 is now. `prepare_thread` runs first on the scan's thread, to set its priority."""
         body = self._pace_compiled if p.CAN_PACE else self._pace_from_python
-        for function in (p.pace,) if p.CAN_PACE else (p.cycle, p.finish):
-            p.compiled(function)
+        p.warm_up()
 
         def scan() -> None:
             if prepare_thread:
                 prepare_thread()
-            self._words[p.START_NS] = (
-                clock.now_ns() + 500_000 - p.deadline(self._words, self._floats)
-            )
+            start = clock.now_ns() + 500_000
+            self._words[p.START_NS] = start - self.deadline
             try:
                 body()
             finally:
@@ -275,10 +273,8 @@ class Runtime:
         capacity, end = int(self._words[p.JOURNAL_CAPACITY]), int(self._words[p.JOURNAL_COUNT])
         first = max(cursor, end - capacity + 1)
         rows = np.arange(first, end) % capacity
-        parts = [
-            self._arrays[k][rows].tolist()
-            for k in (p.JOURNAL_TICK, p.JOURNAL_SLOT, p.JOURNAL_VALUE)
-        ]
+        names = p.JOURNAL_TICK, p.JOURNAL_SLOT, p.JOURNAL_VALUE
+        parts = [self._arrays[name][rows].tolist() for name in names]
         spoilt = min(max(int(self._words[p.JOURNAL_COUNT]) - capacity + 1 - first, 0), len(rows))
         entries = [
             Entry(tick, None, int(value))
@@ -314,16 +310,11 @@ class Runtime:
         return Image(tick, steps, cursor, memories)
 
     def stats(self) -> ScanStats:
-        words = self._words
-
-        def spread(histogram: int, worst: int) -> Percentiles:
-            bins = words[words[histogram] :][: p.BINS]
-            return percentiles(bins, p.BINS_PER_OCTAVE, int(words[worst]))
-
+        words, arrays = self._words, self._arrays
         return {
             "ticks": int(words[p.SCANS]),
             "missed": int(words[p.MISSED]),
             "late": int(words[p.LATE]),
-            "lateness_us": spread(p.LATENESS, p.WORST_LATENESS),
-            "scan_us": spread(p.SCAN_TIME, p.WORST_SCAN),
+            "lateness_us": percentiles(arrays[p.LATENESS], int(words[p.WORST_LATENESS])),
+            "scan_us": percentiles(arrays[p.SCAN_TIME], int(words[p.WORST_SCAN])),
         }

@@ -3,31 +3,27 @@
 import os
 import ssl
 from pathlib import Path
-from typing import NamedTuple
 
 from softpid.config.devices import PASSWORD_VARIABLE, Address, Mqtt
 from softpid.errors import InputError
 
 
-class Login(NamedTuple):
-    address: Address
-    client: str
-    keepalive: int
-    username: str | None
-    password: bytes | None
-    tls: ssl.SSLContext | None
-
-
-def login(settings: Mqtt, address: Address, folder: Path, client: str) -> Login:
-    """What cannot work is refused now, not on connecting."""
-    password = os.environ.get(settings.password_env or PASSWORD_VARIABLE)
-    if settings.password_env and password is None:
-        raise InputError("mqtt.password_env: that environment variable is not set; export it first")
-    if (settings.ca_file or settings.cert_file) and not (address.tls or address.embedded):
-        raise InputError(f"mqtt: certificates need TLS, but the broker is {address}; use mqtts://")
-    secret = None if password is None else os.fsencode(password)
-    tls = _tls_context(settings, folder) if address.tls else None
-    return Login(address, client, round(settings.keepalive), settings.username, secret, tls)
+class Login:
+    def __init__(self, settings: Mqtt, address: Address, folder: Path, client: str) -> None:
+        """What cannot work is refused now, not on connecting."""
+        password = os.environ.get(settings.password_env or PASSWORD_VARIABLE)
+        if settings.password_env and password is None:
+            raise InputError(
+                "mqtt.password_env: that environment variable is not set; export it first"
+            )
+        if (settings.ca_file or settings.cert_file) and not (address.tls or address.embedded):
+            raise InputError(
+                f"mqtt: certificates need TLS, but the broker is {address}; use mqtts://"
+            )
+        self.address, self.client, self.keepalive = address, client, round(settings.keepalive)
+        self.username = settings.username
+        self.password = None if password is None else os.fsencode(password)
+        self.tls = _tls_context(settings, folder) if address.tls else None
 
 
 def _tls_context(settings: Mqtt, folder: Path) -> ssl.SSLContext:
