@@ -3,24 +3,42 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from softpid.analysis import options, plots
-from softpid.analysis.analysis import Analysis
-from softpid.analysis.controllability import Controllability
-from softpid.analysis.level import averaging_level
+from softpid.analysis.controllability import Controllability, ControllabilityReport
+from softpid.analysis.level import LevelReport, averaging_level
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.linear_config import Model
 from softpid.analysis.loops.part import NoModelError
 from softpid.analysis.loops.poles import closed_loop, offset
 from softpid.analysis.loops.process import Process
-from softpid.analysis.lti.routh import polynomial
+from softpid.analysis.lti.routh import Pole, RouthArray, polynomial
 from softpid.analysis.lti.zpk import read
 from softpid.analysis.options import Time
-from softpid.analysis.pairing import pairings
-from softpid.analysis.report import stability, ultimate
+from softpid.analysis.pairing import Pairing, pairings
+from softpid.analysis.report import LoopReport, stability, ultimate
 from softpid.config.model import Config
 from softpid.errors import InputError
+
+
+class Analysis(LoopReport):
+    """What `analyze` returns. Which of the keys it has depends on what was analysed."""
+
+    tf: str | None
+    tick: float | None
+    offset: float | None
+    unstable_plant_poles: int
+    polynomial: list[float]
+    poles: list[Pole]
+    routh: RouthArray
+    damping: float
+    controllability: ControllabilityReport
+    level: LevelReport
+    closed: list[str]
+    operating_point: dict[Literal["pv", "out"], float]
+    plants: dict[str, dict[str, str]]
+    rga: list[Pairing]
 
 
 class _Limits(NamedTuple):
@@ -143,7 +161,7 @@ def _analyze_loop(process: Process, level: tuple[float, float]) -> Analysis:
     report = Analysis(tf=process.pv[0].text() if not process.others else None, tick=process.period)
     if gains:
         report |= stability(process, gains)
-        report["offset"] = offset(process, gains) if report["stable"] else None
+        report["offset"] = offset(process, gains) if report.stable else None
         report |= closed_loop(process, gains)
         if gains.sign != process.sign:
             needed = replace(gains, sign=process.sign).action

@@ -3,17 +3,11 @@
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Self
 
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.process import Process
 from softpid.errors import InputError
-
-# A type checker cannot find a key's type from an attribute's, so each result declares both.
-MarginKey = Literal["gain_margin", "phase_margin", "ms", "mt"]
-CrossingKey = Literal["lower_gain_margin", "delay_margin", "crossover", "phase_crossover"]
-UltimateKey = Literal["ultimate_gain", "ultimate_period"]
-Ranges = list[tuple[float, float]]
 
 
 class Report(dict[str, object]):
@@ -52,7 +46,7 @@ class LoopReport(Report):
     ms: float
     mt: float
     crossovers: list[float]
-    stable_gains: Ranges
+    stable_gains: list[tuple[float, float]]
     ultimate_gain: float | None
     ultimate_period: float | None
     notes: list[str]

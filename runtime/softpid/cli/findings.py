@@ -11,7 +11,7 @@ from softpid.cli.common import load_config, print_table, show
 from softpid.errors import InputError
 
 if TYPE_CHECKING:
-    from softpid.analysis.analysis import Analysis
+    from softpid.analysis.analyze import Analysis
     from softpid.config.model import Config
     from softpid.tuning.tuned import Tuned
 
@@ -169,10 +169,9 @@ def _print_comparison(found: "Tuned") -> None:
         ("rule", *shown, "gain margin", "phase margin", "delay margin", "Ms"),
         ((rule, *(one.get(key) for key in (*shown, *margins))) for rule, one in tunings.items()),
     )
-    for step in ("setpoint", "load"):
-        print_table(
-            f"After a unit step of {step}",
-            ("rule", "IAE", "ISE", "ITAE", "peak", "valve travel"),
-            ((rule, *one[step].values()) for rule, one in tunings.items()),
-        )
+    header = ("rule", "IAE", "ISE", "ITAE", "peak", "valve travel")
+    setpoint = [(rule, *one.setpoint.values()) for rule, one in tunings.items()]
+    load = [(rule, *one.load.values()) for rule, one in tunings.items()]
+    print_table("After a unit step of setpoint", header, setpoint)
+    print_table("After a unit step of load", header, load)
     _say(f"{rule} does not fit: {reason}." for rule, reason in found.unfit.items())

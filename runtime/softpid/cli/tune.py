@@ -55,4 +55,4 @@ def command(
         return
     findings.print_tuning(report)
     if write:
-        print(f"Wrote the tuning of {', '.join(report['loops'])} to {file}.")
+        print(f"Wrote the tuning of {', '.join(report.loops)} to {file}.")
