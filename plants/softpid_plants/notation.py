@@ -6,16 +6,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from softpid_plants.rational import (
-    MAX_ORDER,
-    Branch,
-    Coefficient,
-    S,
-    add,
-    is_zero,
-    multiply,
-    order,
-)
+from softpid_plants.rational import MAX_ORDER, Branch, Coefficient, S, add, is_zero, multiply, order
 
 MAX_LENGTH = 2000
 MAX_NESTING = 30

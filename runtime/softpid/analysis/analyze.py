@@ -3,23 +3,24 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from softpid.analysis import options, plots
-from softpid.analysis.controllability import Controllability, ControllabilityReport
+from softpid.analysis.controllability import Controllability, ControllabilityReport, Limits
 from softpid.analysis.level import LevelReport, averaging_level
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.linear_config import Model
 from softpid.analysis.loops.part import NoModelError
-from softpid.analysis.loops.poles import closed_loop, offset
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.routh import Pole, RouthArray, polynomial
 from softpid.analysis.lti.zpk import read
 from softpid.analysis.options import Time
 from softpid.analysis.pairing import Pairing, pairings
-from softpid.analysis.report import LoopReport, stability, ultimate
+from softpid.analysis.report import LoopReport, closed_loop, offset, stability, ultimate
 from softpid.config.model import Config
 from softpid.errors import InputError
+
+_Level = tuple[float, float]  # the swing, or 0 if none is given, and the change of flow
 
 
 class Analysis(LoopReport):
@@ -39,15 +40,6 @@ class Analysis(LoopReport):
     operating_point: dict[Literal["pv", "out"], float]
     plants: dict[str, dict[str, str]]
     rga: list[Pairing]
-
-
-class _Limits(NamedTuple):
-    """What a check of controllability is given."""
-
-    disturbance: str
-    allowed_error: float
-    input_range: float | None
-    disturbance_size: float
 
 
 def analyze(
@@ -77,7 +69,14 @@ def analyze(
     The keywords are the options of `softpid analyze`, and the result is its JSON object.
     """
     controller = {"ti": ti, "td": td, "ki": ki, "form": form, "action": action}
-    limits = _limits(disturbance, allowed_error, input_range, disturbance_size)
+    if disturbance is None:
+        sizes = {"allowed_error": allowed_error, "input_range": input_range}
+        options.refuse("needs --disturbance", **sizes, disturbance_size=disturbance_size)
+    limits = Limits(
+        options.positive(allowed_error, "--allowed-error") or 1.0,
+        options.positive(input_range, "--input-range"),
+        options.positive(disturbance_size, "--disturbance-size") or 1.0,
+    )
     others = {"tf": tf, "tick": tick, "loop": loop, "disturbance": disturbance, **controller}
     if (poly is not None or residence_time is not None) and config is not None:
         raise InputError("--poly and --residence-time stand in place of a config; give just one")
@@ -96,33 +95,16 @@ def analyze(
     config = options.subject(config, tf, tick)
     if config is not None:
         options.refuse("goes with --tf; use --set loop.NAME.pid.KEY=VALUE", kc=kc, **controller)
-        return _analyze_config(Model(config), loop, limits, level)
+        return _analyze_config(Model(config), loop, disturbance, limits, level)
     options.refuse("needs a config", loop=loop)
     process = options.typed_process(str(tf), tick)
     process = replace(process, gains=_typed_gains(process, kc, ti, td, ki, form, action))
     report = _analyze_loop(process, level)
     check = None
-    if limits:
-        upset = read(limits.disturbance, "--disturbance")
-        sizes = limits.allowed_error, limits.input_range or 1.0, limits.disturbance_size
-        check = Controllability(process, upset, *sizes)
+    if disturbance is not None:
+        check = Controllability(process, read(disturbance, "--disturbance"), limits)
         report["controllability"] = check.report()
     return report.drawn_by(partial(plots.draw_loops, {"": (process, check)}, False))
-
-
-def _limits(
-    disturbance: str | None, error: float | None, reach: float | None, size: float | None
-) -> _Limits | None:
-    if disturbance is None:
-        sizes = {"allowed_error": error, "input_range": reach, "disturbance_size": size}
-        options.refuse("needs --disturbance", **sizes)
-        return None
-    return _Limits(
-        disturbance,
-        options.positive(error, "--allowed-error") or 1.0,
-        options.positive(reach, "--input-range"),
-        options.positive(size, "--disturbance-size") or 1.0,
-    )
 
 
 def _typed_gains(
@@ -146,17 +128,16 @@ def _typed_gains(
         raise InputError("a negative gain means direct action; give positive gains and --action")
     gain = options.positive(abs(kc or 0.0), "--kc", or_zero=True) or 0.0
     rate = options.positive(abs(ki or 0.0), "--ki", or_zero=True) or 0.0
-    gains = process.gains.from_standard(
+    return replace(process.gains, sign=1.0 if action == "reverse" else -1.0).from_standard(
         gain,
         options.positive(ti, "--ti") or (gain / rate if gain and rate else math.inf),
         options.positive(td, "--td", or_zero=True) or 0.0,
         options.word(form or "ideal", ("ideal", "series"), "--form"),
         rate,
     )
-    return replace(gains, sign=1.0 if action == "reverse" else -1.0)
 
 
-def _analyze_loop(process: Process, level: tuple[float, float]) -> Analysis:
+def _analyze_loop(process: Process, level: _Level) -> Analysis:
     gains, notes = process.gains, []
     report = Analysis(tf=process.pv[0].text() if not process.others else None, tick=process.period)
     if gains:
@@ -181,10 +162,10 @@ def _analyze_loop(process: Process, level: tuple[float, float]) -> Analysis:
 
 
 def _analyze_config(
-    model: Model, loop: str | None, limits: _Limits | None, level: tuple[float, float]
+    model: Model, loop: str | None, disturbance: str | None, limits: Limits, level: _Level
 ) -> Analysis:
     config, wanted = model.config, model.find(loop)
-    upset = limits and _disturbance(model, limits.disturbance)
+    upset = None if disturbance is None else _disturbance(model, disturbance)
     loops, skipped, drawn = {}, {}, {}
     for name in (name for name in config.loop if name in wanted):
         try:
@@ -197,20 +178,14 @@ def _analyze_config(
         report.notes.extend(model.notes(name))
         report["closed"] = [other.name for other in process.others]
         report["operating_point"] = {port: part.value(f"{name}.{port}") for port in ("pv", "out")}
-        if limits and upset in part.disturbances and part.transfer(f"{name}.pv", upset):
+        if upset in part.disturbances and part.transfer(f"{name}.pv", upset):
             check = _controllability(model, name, upset, limits)
             report["controllability"] = check.report()
         drawn[name] = process, check
-    if limits and loops and not any(check for _, check in drawn.values()):
+    if upset and loops and not any(check for _, check in drawn.values()):
         raise InputError(f"--disturbance: {upset} does not move the PV of a loop at rest")
-    plants = {
-        name: {
-            f"{output}/{source}": transfer.text()
-            for output, source, transfer in model.parts[name].plant_transfers(name)
-        }
-        for name in config.plant
-        if loop is None or name in model.parts[wanted[0]].plants
-    }
+    shown = [n for n in config.plant if loop is None or n in model.parts[wanted[0]].plants]
+    plants = {name: model.parts[name].plant_transfers(name) for name in shown}
     if not loops and (loop or not plants):
         raise InputError(next(iter(skipped.values()), "there is no loop or plant to analyse"))
     report = Analysis(loops=loops, plants=plants, rga=pairings(model, list(loops)), skipped=skipped)
@@ -229,7 +204,7 @@ def _disturbance(model: Model, given: str) -> str:
     )
 
 
-def _controllability(model: Model, loop: str, upset: str, limits: _Limits) -> Controllability:
+def _controllability(model: Model, loop: str, upset: str, limits: Limits) -> Controllability:
     """Of the plant itself, from the final valve, which by default may move to its nearer limit."""
     part = model.parts[loop]
     final = model.final(loop, part.loops)
@@ -241,5 +216,5 @@ def _controllability(model: Model, loop: str, upset: str, limits: _Limits) -> Co
         Process.of(part.transfer(f"{loop}.{port}", f"{final}.out"), model.period(loop))
         for port in ("pv_true", "pv")
     )
-    sizes = limits.allowed_error, reach, limits.disturbance_size
-    return Controllability(true, part.transfer(f"{loop}.pv_true", upset), *sizes, measured)
+    felt = part.transfer(f"{loop}.pv_true", upset)
+    return Controllability(true, felt, limits._replace(input_range=reach), measured)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -33,24 +33,28 @@ class ControllabilityReport(TypedDict):
     advice: list[str]
 
 
+class Limits(NamedTuple):
+    allowed_error: float
+    input_range: float | None
+    disturbance_size: float
+
+
 @dataclass(frozen=True)
 class Controllability:
     process: Process
     disturbance: ZpkSum
-    allowed_error: float
-    input_range: float
-    disturbance_size: float
+    limits: Limits
     measured: Process | None = None  # with the sensor, which slows feedback but not feedforward
 
     def input_effect(self, frequency: Lanes) -> Array:
         """|G|."""
         response = self.process.at(None)(np.atleast_1d(frequency) * (1e-9 + 1j))
-        return np.abs(response) * self.input_range / self.allowed_error
+        return np.abs(response) * (self.limits.input_range or 1.0) / self.limits.allowed_error
 
     def disturbance_effect(self, frequency: Lanes) -> Array:
         """|Gd|."""
         response = self.disturbance(np.atleast_1d(frequency) * (1e-9 + 1j))
-        return np.abs(response) * self.disturbance_size / self.allowed_error
+        return np.abs(response) * self.limits.disturbance_size / self.limits.allowed_error
 
     @cached_property
     def grid(self) -> Array:

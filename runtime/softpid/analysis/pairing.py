@@ -52,13 +52,12 @@ def relative_gains(loops: list[str], plant: Sequence[Sequence[ZpkSum]]) -> Pairi
         [float(one.steady_gain) if one.integrators == order else 0.0 for one in row]
         for row, order in zip(plant, orders, strict=True)
     ]
+    found = Pairing(loops=loops, gains=steady, rga=None, pairing=None, niederlinski=None, advice="")
     gains = np.array(steady)
     scaled = gains / (np.abs(gains).max(1, keepdims=True) + 1e-300)
     if np.linalg.cond(scaled / (np.abs(scaled).max(0) + 1e-300)) > 1e8:
         advice = "The outputs all act alike at rest, so these PVs cannot be held independently."
-        return Pairing(
-            loops=loops, gains=steady, rga=None, pairing=None, niederlinski=None, advice=advice
-        )
+        return found | {"advice": advice}
     rga = gains * np.linalg.inv(gains).T + 0.0
     cost = np.where(rga > 1e-9, np.abs(np.log(np.maximum(rga, 1e-9))), 1e6)
     rows, columns = linear_sum_assignment(cost - 1e-9 * np.eye(len(loops)))
@@ -76,11 +75,5 @@ def relative_gains(loops: list[str], plant: Sequence[Sequence[ZpkSum]]) -> Pairi
         advice = f"Change the pairing: control {', and '.join(moves)}."
     if niederlinski > 0 and not (paired.min() > 0.67 and paired.max() < 1.5):
         advice += " The loops interact strongly, so tune them together or add decouplers."
-    return {
-        "loops": loops,
-        "gains": steady,
-        "rga": rga.tolist(),
-        "pairing": pairing,
-        "niederlinski": niederlinski,
-        "advice": advice,
-    }
+    found |= {"rga": rga.tolist(), "pairing": pairing, "niederlinski": niederlinski}
+    return found | {"advice": advice}

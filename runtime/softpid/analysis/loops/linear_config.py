@@ -23,12 +23,8 @@ class Model:
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        document = config.to_dict()
-        document.pop("event", None)
-        for loop in document.get("loop", {}).values():
-            if loop.get("mode", "auto") == "auto":
-                loop.get("pid", {}).pop("bias", None)
-        at_setpoint = Config.from_dict(document, folder=config.folder, source=config.source)
+        biases = [f"loop.{n}.pid.bias" for n, keys in config.loop.items() if keys.mode == "auto"]
+        at_setpoint = config.with_values(dict.fromkeys(["event", *biases]))
         parts = [Part(at_setpoint, system) for system in systems(at_setpoint)]
         self.parts = {name: part for part in parts for name in part.system.blocks}
         for name in config.loop:
@@ -153,6 +149,5 @@ class Model:
 
     def final(self, loop: str, closed: Collection[str]) -> str:
         """The loop at the bottom of a cascade."""
-        return next(
-            (self.final(n, closed) for n in closed if self.primaries(n)[:1] == [loop]), loop
-        )
+        inner = [name for name in closed if self.primaries(name)[:1] == [loop]]
+        return self.final(inner[0], closed) if inner else loop

@@ -59,9 +59,8 @@ def steps(process: Process, gains: Gains, crossover: float | None) -> dict[str, 
 
 
 def _respond(process: Process, gains: Gains, span: float) -> dict[str, Step]:
-    tick = process.period or span / _SAMPLES
-    if span / tick > _SAMPLES * (8 if process.others else 2):
-        tick = span / _SAMPLES / (8 if process.others else 2)
+    finest = span / _SAMPLES / (8 if process.others else 2)
+    tick = max(process.period or span / _SAMPLES, finest)
     process = process.stand_in(tick)
     size = 2 ** math.ceil(math.log2(max(2 * span / tick, 128)))
     s = (_FADE + 2j * math.pi * np.arange(size // 2 + 1)) / (size * tick)

@@ -13,8 +13,6 @@ from softpid.graph.operations import ARITHMETIC, Op
 from softpid.graph.terms import Cell, ContinuousState, Term
 from softpid.graph.walk import order, reach
 
-# An operation's slope by each of its arguments, of which it has up to three.
-
 
 def linearize(
     rest: Evaluator,

@@ -1,6 +1,6 @@
 """The blocks of a config that are wired together, linearised at rest."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 from softpid.analysis.loops.linearize import linearize
@@ -144,13 +144,15 @@ class Part:
             "untuned secondary stands in the way"
         )
 
-    def plant_transfers(self, plant: str) -> Iterator[tuple[str, str, ZpkSum]]:
-        """From each input of a plant to each of its outputs, in its own units."""
+    def plant_transfers(self, plant: str) -> dict[str, str]:
+        """From each input of a plant to each of its outputs, in its own units, as text."""
         block = self.config.plant[plant]
         inputs, outputs = list(block.inputs), [p for p in block.ports if p not in block.inputs]
         y, u = (self._terms([f"{plant}.{port}" for port in ports]) for ports in (outputs, inputs))
         linear = linearize(self._rest, y, u, self.config.tick)
-        for row, output in enumerate(outputs):
-            for column, source in enumerate(inputs):
-                if transfer := linear.transfer(row, column):
-                    yield output, source, transfer
+        return {
+            f"{output}/{source}": transfer.text()
+            for row, output in enumerate(outputs)
+            for column, source in enumerate(inputs)
+            if (transfer := linear.transfer(row, column))
+        }

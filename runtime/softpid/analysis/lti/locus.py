@@ -193,9 +193,9 @@ class Locus:
             return float(size[top]), float(self.tail[top])
         return math.inf if size[-1] > 1.01 * size[-2] else float(size[-1]), math.inf
 
-    def encirclements(self, gain: float = 1.0) -> float:
-        """Clockwise, of -1 by `gain` times the curve."""
-        return sum(crossing.poles for crossing in self.crossings if crossing.gain < gain)
+    def encirclements(self) -> float:
+        """Clockwise, of -1."""
+        return sum(crossing.poles for crossing in self.crossings if crossing.gain < 1)
 
     def grazes(self, gain: float) -> bool:
         """Whether `gain` times the curve runs along the axis through -1, as it does for 1/s²."""
@@ -203,8 +203,8 @@ class Locus:
         beyond = gain * self.value.real < -1
         return bool((on_axis[1:] & on_axis[:-1] & (beyond[1:] != beyond[:-1])).any())
 
-    def peak(self, measure: Callable[[Complex], Array]) -> tuple[float, float]:
-        """The greatest value of `measure` along the curve, and its frequency."""
+    def peak(self, measure: Callable[[Complex], Array]) -> float:
+        """The greatest value of `measure` along the curve."""
         with np.errstate(all="ignore"):
             height = np.nan_to_num(measure(self.value), nan=0.0, posinf=np.inf)
             padded = np.r_[-np.inf, height, -np.inf]
@@ -220,8 +220,7 @@ class Locus:
                 columns = np.arange(len(tops))
                 low = grid[np.maximum(best - 1, 0), columns]
                 high = grid[np.minimum(best + 1, 24), columns]
-            found = [(float(zoomed.max()), float(grid.flat[zoomed.argmax()]))]
             if self.spiral[0] > 0:
                 nearest = np.array([-min(self.spiral[0], 1.0)], complex)
-                found.append((float(measure(nearest)[0]) * (1 - 1e-9), self.spiral[1]))
-        return max(found)
+                return max(float(zoomed.max()), float(measure(nearest)[0]) * (1 - 1e-9))
+        return float(zoomed.max())

@@ -48,8 +48,8 @@ def stable_ranges(locus: Locus, unstable_poles: float) -> list[StableRange]:
 
 
 def margins(locus: Locus, unstable_poles: float) -> Margins:
-    ms = locus.peak(lambda value: 1 / np.abs(1 + value))[0]
-    mt = locus.peak(lambda value: np.abs(value / (1 + value)))[0]
+    ms = locus.peak(lambda value: 1 / np.abs(1 + value))
+    mt = locus.peak(lambda value: np.abs(value / (1 + value)))
     ranges = stable_ranges(locus, unstable_poles)
     inside = next((r for r in ranges if r.low.gain < 1 < r.high.gain), None)
     stable = inside is not None and ms < MARGINAL

@@ -87,16 +87,13 @@ def stable_gains(fixed: Array, scaled: Array) -> list[tuple[float, float]]:
 def roots_of(coefficients: Array) -> list[Pole]:
     """Each root with its damping ratio and natural frequency, the least stable first."""
     roots = sorted(map(complex, np.roots(coefficients)), key=lambda r: (-r.real, -r.imag))
-    tidy = [complex(r.real * (abs(r.real) > 1e-12 * abs(r)) + 0.0, r.imag) for r in roots]
-    return [
-        {
-            "real": root.real,
-            "imag": root.imag,
-            "damping": 0.0 - root.real / abs(root) if root else 0.0,
-            "frequency": abs(root),
-        }
-        for root in tidy
-    ]
+    poles: list[Pole] = []
+    for root in roots:
+        real = root.real * (abs(root.real) > 1e-12 * abs(root)) + 0.0
+        size = abs(complex(real, root.imag))
+        damping = 0.0 - real / size if size else 0.0
+        poles.append({"real": real, "imag": root.imag, "damping": damping, "frequency": size})
+    return poles
 
 
 def polynomial(text: str, gain: float | None = None) -> dict[str, object]:
