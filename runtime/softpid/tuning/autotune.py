@@ -5,7 +5,6 @@ The test itself runs in the scan: see `softpid.blocks.loop.relay`.
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.linear_config import Model
@@ -34,12 +33,11 @@ _REASONS = {
 }
 
 
-def start(loop: Loop, options: Mapping[str, object] | None = None) -> dict[str, object]:
+def start(loop: Loop, options: Mapping[str, object]) -> dict[str, object]:
     """The keys of a loop to write, in one scan, to begin a test with these `relay` settings."""
-    options = dict(options or {})
     if pressed := options.keys() & {"start", "abort"}:
         raise InputError(f"relay.{pressed.pop()}: is not a setting of the test; leave it out")
-    checked = validate(relay.Relay, loop.relay.model_dump() | options, "relay")
+    checked = validate(relay.Relay, loop.relay.model_dump() | dict(options), "relay")
     keys = {f"relay.{key}": getattr(checked, key.lower()) for key in options}
     return keys | {"relay.start": True}
 
@@ -62,8 +60,7 @@ def _propose(like: Gains, values: Mapping[str, float], method: Method) -> Propos
     gain, period = abs(values["relay_gain"]), values["relay_period"]
     rule = "ziegler-nichols" if method.kind == "p" else "tyreus-luyben"
     setting = from_cycle(rule, method.kind, gain, period)
-    signed = replace(like, sign=math.copysign(1.0, values["relay_gain"]))
-    gains = signed.retuned(setting.kc, setting.kc / setting.ti, setting.kc * setting.td)
+    gains = setting.gains(like, math.copysign(1.0, values["relay_gain"]))
     return Proposal(method, gains, relay={"ultimate_gain": gain, "ultimate_period": period})
 
 

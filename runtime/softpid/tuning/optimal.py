@@ -6,7 +6,7 @@ stability and Ms, the simulator scores the rest, and the best decide where the n
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,13 +21,6 @@ SCORES = ("iae", "ise", "itae")
 _LANES = 256
 _ELITE = 20
 _UNSTABLE = 1e6
-
-
-@dataclass(frozen=True)
-class Objective:
-    score: str = "iae"
-    step: str = "load"
-    ms: float = 1.6
 
 
 class Search:
@@ -105,8 +98,8 @@ class Search:
             elite = points[rank(points)[:_ELITE]]
         return np.asarray(elite[0])
 
-    def strongest(self, limit: float) -> tuple[Array, float]:
-        """The most integral action within the limit or, failing that, the least Ms; and its Ms."""
+    def start(self, limit: float) -> tuple[Array, float]:
+        """The tuning with the most integral action within the limit, and its working frequency."""
 
         def rank(points: Array) -> Indices:
             kp, ki, _ = self.candidates(points)
@@ -114,11 +107,7 @@ class Search:
             return np.lexsort((-strength, np.maximum(self.ms(points), limit)))
 
         best = self._evolve(self._scatter(1000 * self.size), rank, 10, 0.1)
-        return best, float(self.ms(best[None])[0])
-
-    def start(self, limit: float) -> tuple[Array, float]:
-        """A tuning within the limit, and the frequency at which it works."""
-        best, ms = self.strongest(limit)
+        ms = float(self.ms(best[None])[0])
         if ms >= _UNSTABLE:
             raise UnfitError(f"no {KINDS[self.size - 1].upper()} tuning makes this loop stable")
         if ms > limit:
@@ -131,11 +120,11 @@ class Search:
             raise UnboundedError("with no dead time and no tick, more gain is always better here")
         return best, min(bandwidth / 2, self.fastest)
 
-    def best(self, objective: Objective) -> Gains:
-        best, speed = self.start(objective.ms)
+    def best(self, score: str, step: str, limit: float) -> Gains:
+        best, speed = self.start(limit)
         near = np.geomspace(speed / 10, min(20 * speed, self.locus.end), 200)
         self._sample(np.union1d(near, self.locus.frequency))
-        trials = Trials(self.process, self.gains(best), speed, objective.step)
+        trials = Trials(self.process, self.gains(best), speed, step)
 
         def rank(points: Array) -> Indices:
             nonlocal best
@@ -143,14 +132,14 @@ class Search:
                 points[:, 1] = np.minimum(points[:, 1], math.log(1e4 / speed))
             reset = math.exp(best[1]) if self.size > 1 else 0.0
             span = 30 / speed + 8 * reset + 5 * self.process.delay
-            scores = trials.scores(self.candidates(points), span, objective.score)
-            order = np.lexsort((scores, np.maximum(self.ms(points), objective.ms)))
+            scores = trials.scores(self.candidates(points), span, score)
+            order = np.lexsort((scores, np.maximum(self.ms(points), limit)))
             best = points[order[0]]
             return order
 
         points = best + 0.4 * self.random.standard_normal((_LANES, self.size))
         points[0] = best
-        return self._within(self._evolve(points, rank, 25, 0.01), objective.ms)
+        return self._within(self._evolve(points, rank, 25, 0.01), limit)
 
     def _within(self, point: Array, limit: float) -> Gains:
         """The grid may miss the very top of the peak, so check the exact one, and ease off."""

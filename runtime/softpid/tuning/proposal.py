@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from softpid.analysis.loops.gains import Gains, standard
 from softpid.analysis.loops.process import Process
 from softpid.analysis.loops.reduction import Reduced, UnfitError
 from softpid.blocks.loop.pid_table import Tuning
-from softpid.tuning.optimal import Objective, Search, TooStrictError, UnboundedError
+from softpid.tuning.optimal import Search, TooStrictError, UnboundedError
 from softpid.tuning.rules import RULES
 from softpid.tuning.tuned import Cycle, Tuned
 
@@ -21,7 +22,9 @@ class Method:
     rule: str = "simc"
     kind: str = "pi"
     tau_c: float | None = None
-    objective: Objective = Objective()  # noqa: RUF009
+    score: str = "iae"  # the optimal tuning has the least `score` after a `step`, within `ms`
+    step: str = "load"
+    ms: float = 1.6
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Proposal:
     model: Reduced | None = None
     detuned: float = 1.0
     relay: Cycle | None = None
+    rivals: dict[str, "Proposal"] = field(default_factory=dict)  # in a comparison, by rule
+    unfit: dict[str, str] = field(default_factory=dict)  # why the other rules give nothing
 
     def report(self, current: Tuning | None = None) -> Tuned:
         """The JSON fields. With a `current` tuning, they are in its form where they can be."""
@@ -61,12 +66,13 @@ Propose = Callable[[Process, Method], Proposal]
 def propose(process: Process, method: Method) -> Proposal:
     """Raises UnfitError, with the bare reason, rather than give an unstable tuning."""
     if method.rule == "optimal":
-        return Proposal(method, Search(process, method.kind).best(method.objective))
+        search = Search(process, method.kind)
+        return Proposal(method, search.best(method.score, method.step, method.ms))
     apply, kinds = RULES[method.rule]
     if method.kind not in kinds:
         raise UnfitError(f"it has no {method.kind.upper()} setting")
     setting = apply(process, method.kind, method.tau_c)
-    gains = setting.gains(process)
+    gains = setting.gains(process.gains, process.sign)
     if not 1e-15 <= max(gains.kp, gains.ki) <= 1e15:
         raise UnfitError("its gain would be out of range; check the plant's units")
     if not process.margins(gains).stable:
@@ -93,23 +99,19 @@ def _alternative(process: Process, method: Method) -> str:
     # Where SIMC wants a derivative, that serves better than a PI from the ultimate cycle.
     preferred = [("simc", "pi"), ("simc", "pid")] if method.kind == "pi" else []
     for rule, kind in dict.fromkeys([*preferred, *((r, k) for k in kinds for r in RULES)]):
-        try:
+        with suppress(UnfitError):
             if process.margins(propose(process, Method(rule, kind)).gains).ms < _FAIR_MS:
                 return spelled(rule, kind)
-        except UnfitError:
-            continue
     if not process.delay and not process.period:
         speed = max(map(abs, process.corners), default=1.0)
         for kind in kinds:
-            try:
+            with suppress(UnfitError):
                 propose(process, Method("simc", kind, 1 / speed))
                 return f"{spelled('simc', kind)} --tau-c {1 / speed:.3g}"
-            except UnfitError:
-                continue
     needs: list[tuple[float, str]] = []
     for kind in kinds:
         try:
-            Search(process, kind).start(method.objective.ms)
+            Search(process, kind).start(method.ms)
             needs.append((0.0, spelled("optimal", kind)))
         except TooStrictError as strict:
             needs.append((strict.enough, f"{spelled('optimal', kind)} --ms {strict.enough:g}"))

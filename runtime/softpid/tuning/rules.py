@@ -24,9 +24,8 @@ class Setting:
     ki: float = 0.0
     model: Reduced | None = None
 
-    def gains(self, process: Process) -> Gains:
-        acting = replace(process.gains, sign=process.sign)
-        return acting.from_standard(self.kc, self.ti, self.td, self.form, self.ki)
+    def gains(self, like: Gains, sign: float) -> Gains:
+        return replace(like, sign=sign).from_standard(self.kc, self.ti, self.td, self.form, self.ki)
 
 
 def _synthesis(process: Process, kind: str, tau_c: float | None, *, limit_ti: bool) -> Setting:
@@ -73,14 +72,12 @@ def cohen_coon(process: Process, kind: str, _: float | None) -> Setting:
     if not 0 < tau < math.inf:
         raise UnfitError("the plant " + ("integrates" if tau else "is a pure dead time"))
     r = theta / tau
-    setting = {
-        "p": Setting((1 + r / 3) / (k * r)),
-        "pi": Setting((0.9 + r / 12) / (k * r), theta * (30 + 3 * r) / (9 + 20 * r)),
-        "pid": Setting(
-            (4 / 3 + r / 4) / (k * r), theta * (32 + 6 * r) / (13 + 8 * r), 4 * theta / (11 + 2 * r)
-        ),
-    }[kind]
-    return replace(setting, model=model)
+    if kind == "p":
+        return Setting((1 + r / 3) / (k * r), model=model)
+    if kind == "pi":
+        return Setting((0.9 + r / 12) / (k * r), theta * (30 + 3 * r) / (9 + 20 * r), model=model)
+    kc, ti = (4 / 3 + r / 4) / (k * r), theta * (32 + 6 * r) / (13 + 8 * r)
+    return Setting(kc, ti, 4 * theta / (11 + 2 * r), model=model)
 
 
 def amigo(process: Process, kind: str, _: float | None) -> Setting:

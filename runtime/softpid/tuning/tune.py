@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from softpid.analysis import options, plots
+from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.linear_config import Model
 from softpid.analysis.loops.linear_steps import STEPS, steps
 from softpid.analysis.loops.part import NoModelError
@@ -14,7 +15,7 @@ from softpid.blocks.loop.pid_table import Tuning
 from softpid.config.model import Config
 from softpid.errors import InputError
 from softpid.tuning import autotune
-from softpid.tuning.optimal import SCORES, Objective
+from softpid.tuning.optimal import SCORES
 from softpid.tuning.proposal import NAMES, Method, Proposal, Propose, advise, propose
 from softpid.tuning.rules import KINDS
 from softpid.tuning.tuned import Tuned
@@ -50,17 +51,17 @@ def tune(
         options.refuse("applies to --rule optimal", score=score, step=step, ms=ms)
     if ms is not None and not 1.05 <= ms <= 100:
         raise InputError(f"--ms: must lie between 1.05 and 100, not {ms:g}; 1.4 to 2 is usual")
-    objective = Objective(
-        options.word(score or Objective.score, SCORES, "--score"),
-        options.word(step or Objective.step, STEPS, "--step"),
-        ms or Objective.ms,
-    )
+    score = options.word(score or Method.score, SCORES, "--score")
+    step = options.word(step or Method.step, STEPS, "--step")
     speed = options.positive(tau_c, "--tau-c", or_zero=True)
-    method = Method(rule, options.word(kind, KINDS, "--kind"), speed, objective)
+    method = Method(rule, options.word(kind, KINDS, "--kind"), speed, score, step, ms or Method.ms)
     config = options.subject(config, tf, tick)
     if config is None:
         options.refuse("needs a config", loop=loop, write=write or None)
-        return _tune_typed(options.typed_process(str(tf), tick), method, compare)
+        process = options.typed_process(str(tf), tick)
+        chosen = _choose(process, method, compare, autotune.on_typed)
+        draw = partial(plots.draw_tunings, {"": (process, _shown(chosen))}, False)
+        return _describe(process, chosen, None).drawn_by(draw)
     if write and compare:
         raise InputError(
             "--write stores one rule's tuning; choose it with --rule, without --compare"
@@ -71,26 +72,15 @@ def tune(
     return report
 
 
-def _tune_typed(process: Process, method: Method, compare: bool) -> Tuned:
-    rivals, unfit = _rivals(process, method) if compare else ({}, {})
-    chosen = _choose(process, method, rivals, autotune.on_typed)
-    report = _describe(process, chosen, None, rivals, unfit)
-    shown = {name: one.gains for name, one in (rivals or {method.rule: chosen}).items()}
-    return report.drawn_by(partial(plots.draw_tunings, {"": (process, shown)}, False))
-
-
 def _tune_config(model: Model, loop: str | None, method: Method, compare: bool) -> Tuned:
     """Each secondary first, so that its primary is tuned for the loop as it will then be."""
-    names = model.find(loop)
     chosen: dict[str, Proposal] = {}
-    compared: dict[str, tuple[dict[str, Proposal], dict[str, str]]] = {}
     skipped: dict[str, str] = {}
-    for name in names:
+    for name in model.find(loop):
         try:
             process = model.process(name, alone=True)
-            compared[name] = _rivals(process, method) if compare else ({}, {})
             by_relay = partial(autotune.on_config, model, name)
-            chosen[name] = _choose(process, method, compared[name][0], by_relay)
+            chosen[name] = _choose(process, method, compare, by_relay)
             model.retuned[name] = chosen[name].gains
         except (NoModelError, UnfitError) as error:
             skipped[name] = f"loop.{name}: {error}" if isinstance(error, UnfitError) else str(error)
@@ -101,11 +91,10 @@ def _tune_config(model: Model, loop: str | None, method: Method, compare: bool) 
     loops, drawn = {}, {}
     for name, proposal in chosen.items():
         process = model.process(name)
-        loops[name] = _describe(process, proposal, model.config.loop[name].pid, *compared[name])
+        loops[name] = _describe(process, proposal, model.config.loop[name].pid)
         loops[name].notes.extend(model.notes(name))
-        shown = {rule: one.gains for rule, one in compared[name][0].items()}
         before = {"configured": model.configured(name)} if model.configured(name) else {}
-        drawn[name] = process, before | (shown or {proposal.method.rule: proposal.gains})
+        drawn[name] = process, before | _shown(proposal)
     report = Tuned(loops={n: loops[n] for n in model.config.loop if n in loops}, skipped=skipped)
     return report.drawn_by(partial(plots.draw_tunings, drawn, True))
 
@@ -115,9 +104,7 @@ def _allow_for_interaction(model: Model, chosen: dict[str, Proposal]) -> None:
     alone = {name: model.process(name, alone=True) for name in chosen}
     first = {n: p for n, p in chosen.items() if len(model.process(n).pv) > len(alone[n].pv)}
     limits = {
-        name: one.method.objective.ms
-        if one.method.rule == "optimal"
-        else 2 * alone[name].margins().ms
+        name: one.method.ms if one.method.rule == "optimal" else 2 * alone[name].margins().ms
         for name, one in first.items()
     }
     for power in range(25):
@@ -138,33 +125,27 @@ def _allow_for_interaction(model: Model, chosen: dict[str, Proposal]) -> None:
         )
 
 
-def _rivals(process: Process, method: Method) -> tuple[dict[str, Proposal], dict[str, str]]:
-    """What every rule gives, and why the others give nothing."""
-    found, unfit = {}, {}
-    for rule in NAMES:
+def _choose(process: Process, method: Method, compare: bool, by_relay: Propose) -> Proposal:
+    """The rule that was asked for. A comparison is still shown if that one does not fit."""
+    rivals, unfit = {}, {}
+    for rule in NAMES if compare else ():
         try:
-            found[rule] = propose(process, replace(method, rule=rule))
+            rivals[rule] = propose(process, replace(method, rule=rule))
         except UnfitError as error:
             unfit[rule] = str(error)
-    return found, unfit
-
-
-def _choose(
-    process: Process, method: Method, rivals: dict[str, Proposal], by_relay: Propose
-) -> Proposal:
-    """The rule that was asked for. A comparison is still shown if that one does not fit."""
     if method.rule == "relay":
-        return advise(process, method, by_relay)
-    return rivals.get(method.rule) or next(iter(rivals.values()), None) or advise(process, method)
+        one = advise(process, method, by_relay)
+    else:
+        first = next(iter(rivals.values()), None)
+        one = rivals.get(method.rule) or first or advise(process, method)
+    return replace(one, rivals=rivals, unfit=unfit)
 
 
-def _describe(
-    process: Process,
-    proposal: Proposal,
-    current: Tuning | None,
-    rivals: dict[str, Proposal],
-    unfit: dict[str, str],
-) -> Tuned:
+def _shown(chosen: Proposal) -> dict[str, Gains]:
+    return {one.method.rule: one.gains for one in chosen.rivals.values() or [chosen]}
+
+
+def _describe(process: Process, proposal: Proposal, current: Tuning | None) -> Tuned:
     def row(one: Proposal, scored: bool) -> Tuned:
         found = one.report(current)
         found |= stability(process, one.gains)
@@ -184,9 +165,8 @@ def _describe(
             f"Ms is {report.ms:.3g}: above {FRAGILE_MS:g}, a loop rings and a small change in "
             "the plant can upset it."
         )
-    if rivals:
-        rows = {rule: row(one, True) for rule, one in rivals.items()}
-        shaky = [rule for rule, keys in rows.items() if not keys.stable]
-        report["compare"] = {rule: keys for rule, keys in rows.items() if rule not in shaky}
-        report["unfit"] = unfit | dict.fromkeys(shaky, "unstable with the other loops closed")
+    if rows := {rule: row(one, True) for rule, one in proposal.rivals.items()}:
+        report["compare"] = {rule: keys for rule, keys in rows.items() if keys.stable}
+        reason = "unstable with the other loops closed"
+        report["unfit"] = proposal.unfit | {r: reason for r in rows if r not in report.compare}
     return report
