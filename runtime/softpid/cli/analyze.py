@@ -9,9 +9,7 @@ from softpid.cli.common import JsonOption, PlotOption, SetOption
 OptionalConfig = Annotated[
     Path | None, typer.Argument(metavar="CONFIG", help="A TOML config file, or else give --tf.")
 ]
-TfOption = Annotated[
-    str | None, typer.Option("--tf", help='A plant, such as "2 exp(-3s)/(10s+1)".')
-]
+TfOption = Annotated[str | None, typer.Option(help='A plant, such as "2 exp(-3s)/(10s+1)".')]
 TickOption = Annotated[
     str | None, typer.Option(help="Sample at this period. Without it, --tf is continuous.")
 ]

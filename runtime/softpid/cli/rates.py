@@ -1,3 +1,4 @@
+from collections import UserString
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated
 
@@ -77,12 +78,13 @@ def _share(text: str, option: str) -> float:
 def _print(name: str, loop: "LoopStudy", cost: float, rule: str) -> None:
     from softpid.studies.rates.loop_study import show_tick, variant, verdict
 
-    def percent(share: object, form: str = "+.1%") -> _Number | None:
-        return None if share is None else _Number(format(share, form))
+    # `print_table` aligns a str as prose, but a UserString as a number.
+    def percent(share: object, form: str = "+.1%") -> UserString | None:
+        return None if share is None else UserString(format(share, form))
 
     def main(label: str, row: "Performance") -> list[object]:
         if not row["stable"]:
-            return [label, _Number("unstable"), *[None] * 8]
+            return [label, UserString("unstable"), *[None] * 8]
         scores = [row["ise"], row["itae"], percent(row["overshoot"], ".1%"), row["travel"]]
         margins = [row["gain_margin"], row["phase_margin"], row["ms"]]
         return [label, row["iae"], percent(row["cost"]), *scores, *margins]
@@ -114,13 +116,3 @@ def _print(name: str, loop: "LoopStudy", cost: float, rule: str) -> None:
     common.print_table("Cost in IAE, for comparison", header, map(beside, rows))
     for note in loop["notes"]:
         print(note + "\n")
-
-
-class _Number:
-    """Text that aligns as a number does."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
-
-    def __str__(self) -> str:
-        return self.text

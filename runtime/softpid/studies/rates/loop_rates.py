@@ -104,7 +104,7 @@ class LoopRates:
         return sampling.later(self.config, period / 2) if self.has_test_step else {}
 
     def _continuous(self, config: Config) -> dict[str, float]:
-        fast = sampling.sampled(config, self.loop, self.fine, self.fine)
+        fast = sampling.sampled(config, self.loop, self.fine, self.fine, {})
         return sampling.scores(fast, self.loop)
 
     def _sampled(self, period: float, seed: int, values: Mapping[str, object]) -> Config:

@@ -14,12 +14,12 @@ from softpid.config.model import Config
 from softpid.config.text import replacing
 from softpid.errors import InputError
 from softpid.studies.rates.loop_rates import LoopRates
-from softpid.studies.rates.loop_study import LinkKey, LoopStudy, variant
+from softpid.studies.rates.loop_study import LinkKey, LoopStudy, TickScores, variant
 from softpid.tuning.proposal import NAMES
 
 MAX_ROWS = 200
 MAX_REPEATS = 1000
-_SCORES = ("iae", "ise", "itae", "overshoot", "travel", "cost")
+_SCORES = tuple(TickScores.__annotations__)
 _FIELDS = ("stable", *_SCORES, "gain_margin", "phase_margin", "delay_margin", "ms")
 _VARIANTS = {
     "retuned": (*_FIELDS, "kc", "ti", "td"),

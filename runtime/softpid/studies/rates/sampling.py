@@ -7,7 +7,7 @@ between samples, and events happen when they are due, whether or not the loop is
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -54,6 +54,12 @@ class Linear:
         # Its own margins are for open primaries, which a slow secondary may upset first.
         closed = [name for name in model.primaries(loop) if config.loop[name].mode == "auto"]
         self.primaries = [model.process(name) for name in closed]
+        self.continuous = self.margins(None)
+        crossover, corners = self.continuous.crossover, self.process.corners
+        times = [1 / abs(w) for w in (*corners, *self.process.gains.corners, crossover) if w]
+        # The longest time that matters to the loop, and about how long it takes to answer.
+        self.slowest = max([*times, self.process.delay]) or self.process.period or 1.0
+        self.time_scale = 1 / crossover if crossover else self.slowest
 
     def at(self, period: float | None, delay: float = 0.0) -> Process:
         late = self.process.at(None, delay)
@@ -81,23 +87,6 @@ class Linear:
         own = self.at(period).margins()
         found = [own, *(self._outer(period) if own.stable else ())]
         return min((1 if one.stable else -1) / min(one.ms, 1e9) for one in found)
-
-    @cached_property
-    def continuous(self) -> Margins:
-        return self.margins(None)
-
-    @cached_property
-    def slowest(self) -> float:
-        """The longest time that matters to the loop."""
-        corners = [*self.process.corners, *self.process.gains.corners]
-        times = [1 / abs(w) for w in (*corners, self.continuous.crossover) if w]
-        return max([*times, self.process.delay]) or self.process.period or 1.0
-
-    @cached_property
-    def time_scale(self) -> float:
-        """About how long the closed loop takes to answer."""
-        crossover = self.continuous.crossover
-        return 1 / crossover if crossover else self.slowest
 
     def max_stable_period(self) -> float:
         """Every shorter period is stable too. 0 if even the continuous loop is not."""
@@ -136,11 +125,7 @@ def fine_tick(config: Config, time_scale: float) -> float:
 
 
 def sampled(
-    config: Config,
-    loop: str,
-    period: float,
-    fine: float,
-    values: Mapping[str, object] | None = None,
+    config: Config, loop: str, period: float, fine: float, values: Mapping[str, object]
 ) -> Config:
     """The config on a tick of at most `fine`, with the loop at `period`, and `values` set."""
     tick = period / math.ceil(period / fine * (1 - 1e-9))
@@ -154,7 +139,7 @@ def sampled(
             "leave it out, or shorten the duration"
         )
     own = {"tick": tick, f"loop.{loop}.every": period}
-    return config.with_values(periods | own | dict(values or {}))
+    return config.with_values(periods | own | dict(values))
 
 
 def scores(config: Config, loop: str) -> dict[str, float]:
@@ -187,6 +172,6 @@ def simulated_limit(config: Config, loop: str, limit: float) -> float:
     """The stable limit by simulation, or infinity if none is found up to `limit`."""
     tick = fine_tick(config, 4 * limit)
     periods = tick * np.unique(np.ceil(np.linspace(0, limit / tick - 1, 65)[1:]).clip(1))
-    runs = sweep(sampled(config, loop, tick, tick), {f"loop.{loop}.every": periods})
+    runs = sweep(sampled(config, loop, tick, tick, {}), {f"loop.{loop}.every": periods})
     first = int(np.isin(runs["status"], ("unstable", "diverged")).argmax())
     return float(periods[first - 1]) if first else math.inf

@@ -1,12 +1,12 @@
 """Run one chunk of a sweep as vector lanes. No run's result depends on the others in its chunk."""
 
 import time
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from threading import Event
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from softpid.config.model import Config
 from softpid.engine.machine import Machine
@@ -15,7 +15,7 @@ from softpid.errors import InputError
 from softpid.graph.arrays import Array, Mask
 from softpid.studies.sweep import settling
 from softpid.studies.sweep.plan import Plan, Values, describe, horizon, last_ticks
-from softpid.studies.sweep.settling import DIVERGED, NEVER, UNSTABLE, Reading
+from softpid.studies.sweep.settling import DIVERGED, NEVER, UNSTABLE, Reading, Statuses
 
 MACHINE_BYTES = 2**26
 SLICE_SECONDS = 0.25
@@ -24,11 +24,8 @@ FIRST_SLICE = 2**22  # lane-ticks, until the speed is known
 
 class ChunkResult(NamedTuple):
     scores: Array  # [loop, score, run]
-    status: NDArray[np.int8]
-
-
-class StoppedError(Exception):
-    """The chunk was abandoned."""
+    status: Statuses
+    seconds: float  # that the chunk took
 
 
 @dataclass
@@ -40,10 +37,8 @@ class Crew:
 
 
 def run_chunk(plan: Plan, values: Values, crew: Crew) -> ChunkResult:
-    count = len(next(iter(values.values())))
-    outcome = ChunkResult(
-        np.empty((len(plan.config.loop), len(SCORES), count)), np.empty(count, "i1")
-    )
+    start, count = time.perf_counter(), len(next(iter(values.values())))
+    scores, status = np.empty((len(plan.config.loop), len(SCORES), count)), np.empty(count, np.int8)
     batches = list(plan.alike(values))
     while batches:
         runs = batches.pop()
@@ -61,10 +56,10 @@ def run_chunk(plan: Plan, values: Values, crew: Crew) -> ChunkResult:
                 raise InputError(f"{error}\n  in the run with {run}") from None
             fits = False
         if fits or len(runs) == 1:
-            outcome.scores[..., runs], outcome.status[runs] = batch.run()
+            scores[..., runs], status[runs] = batch.run()
         else:
             batches += reversed(np.array_split(runs, 2))
-    return outcome
+    return ChunkResult(scores, status, time.perf_counter() - start)
 
 
 class _Batch:
@@ -85,7 +80,7 @@ class _Batch:
                 varied[f"event.{index}.at"] = np.where(at > duration, NEVER, at + 0 * self.last)
         self.machine = Machine(config, record=(), varied=varied, endless=True)
 
-    def run(self) -> ChunkResult:
+    def run(self) -> tuple[Array, Statuses]:
         with np.errstate(all="ignore"):
             scores, lost, readings = self._run_to_end()
             judged = self
@@ -98,14 +93,14 @@ class _Batch:
                     status[np.flatnonzero(lanes)[judged._acts_wrongly(loop, lanes)]] = UNSTABLE
         lost |= ~np.isfinite(scores).all(axis=(0, 1))
         scores[..., lost], status[lost] = np.nan, DIVERGED
-        return ChunkResult(scores, status)
+        return scores, status
 
     def _advance(self, count: int, lanes: Mask | None = None) -> None:
         """In slices of a fraction of a second, so that Ctrl-C is heard."""
         busy = max(self.lanes if lanes is None else int(lanes.sum()), 64)
         while count:
             if self.crew.stop.is_set():
-                raise StoppedError
+                raise CancelledError
             ticks, start = min(max(int(self.slice / busy), 16), count), time.perf_counter()
             self.machine.advance(ticks, threads=self.crew.threads, lanes=lanes)
             speed = ticks * busy / (time.perf_counter() - start + 1e-6)

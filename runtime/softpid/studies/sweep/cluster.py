@@ -10,9 +10,8 @@ from typing import NamedTuple, TypeVar
 from softpid.config.model import Config
 from softpid.config.text import read_text
 from softpid.errors import InputError
-from softpid.studies.sweep.chunk import Crew
+from softpid.studies.sweep.chunk import ChunkResult, Crew, run_chunk
 from softpid.studies.sweep.plan import Plan, Values
-from softpid.studies.sweep.workers import Timed, timed
 
 CONNECT_SECONDS = 10
 T = TypeVar("T")
@@ -41,7 +40,7 @@ class Parcel(NamedTuple):
         return cls(version("softpid"), document, files, config.source, plan.structural)
 
 
-def run_parcel(parcel: Parcel, values: Values) -> Timed:
+def run_parcel(parcel: Parcel, values: Values) -> ChunkResult:
     if parcel.version != version("softpid"):
         raise InputError(
             f"a worker has softpid {version('softpid')}; install {parcel.version} on every worker"
@@ -50,7 +49,7 @@ def run_parcel(parcel: Parcel, values: Values) -> Timed:
         for name, text in parcel.files.items():
             Path(folder, name).write_text(text, encoding="utf-8")
         config = Config.from_dict(parcel.document, folder=folder, source=parcel.source)
-        return timed(Plan(config, parcel.structural), values, Crew())
+        return run_chunk(Plan(config, parcel.structural), values, Crew())
 
 
 class Cluster:
@@ -80,7 +79,7 @@ class Cluster:
     def count(self) -> int:
         return max(sum(self._ask(self.client.nthreads).values()), 1)
 
-    def submit(self, values: Values) -> Callable[[], Timed]:
+    def submit(self, values: Values) -> Callable[[], ChunkResult]:
         future = self._ask(lambda: self.client.submit(run_parcel, self.parcel, values, pure=False))
         return lambda: self._ask(future.result)
 

@@ -190,7 +190,7 @@ def _with(config: Config, values: dict[str, float], axes: Mapping[str, Axis]) ->
     try:
         return config.with_values(values)
     except InputError as error:
-        normal = any(isinstance(a, Random) and a.distribution == "normal" for a in axes.values())
+        normal = any(isinstance(a, Random) and a.normal for a in axes.values())
         note = f" (normal draws reach {TAILS:g} standard deviations)" if normal else ""
         raise InputError(f"{error}\n  in the run with {describe(values)}{note}") from None
 

@@ -28,6 +28,9 @@ STILL = 1e-10  # % a tick: what rounding alone can cause
 # These keep a stable loop moving for ever, or hide a small swing from it.
 _RESTLESS = ("noise", "bits", "stiction", "slip", "backlash", "deadband")
 
+Statuses = NDArray[np.int8]
+Advance = Callable[[int, Mask], None]  # runs the marked lanes for so many ticks
+
 
 class Reading(NamedTuple):
     """Totals at one tick, each as [loop, run]."""
@@ -110,9 +113,7 @@ def calmed(config: Config, values: Mapping[str, Array]) -> tuple[Config, dict[st
     return config.with_values(changes), kept or {"tick": np.full(lanes, config.tick)}
 
 
-def judge(
-    machine: Machine, readings: list[Reading], advance: Callable[[int, Mask], None]
-) -> tuple[NDArray[np.int8], Mask]:
+def judge(machine: Machine, readings: list[Reading], advance: Advance) -> tuple[Statuses, Mask]:
     """Each run's status, and which loops end at a limit, as [loop, run].
 
     `readings` are from a half, three quarters and the end of the run, where the machine stands.
@@ -132,14 +133,11 @@ def judge(
 
 
 def _watch(
-    machine: Machine,
-    runs: Indices,
-    late: Reading,
-    now: Reading,
-    advance: Callable[[int, Mask], None],
-) -> tuple[NDArray[np.int8], Mask]:
+    machine: Machine, runs: Indices, late: Reading, now: Reading, advance: Advance
+) -> tuple[Statuses, Mask]:
     """Judge the runs at the given positions by nudging them and running on."""
-    _nudge(machine)
+    for loop in machine.config.loop:
+        machine.add(loop, "pid.integral", NUDGE)
     moving = np.zeros(now.travel.shape[1], bool)
     now = now.only(runs)
     last = Stretch(late.only(runs), now)
@@ -180,8 +178,3 @@ def _is_quiet(machine: Machine, tick: int) -> Mask | np.bool_:
         excites = change.key == "setpoint" or change.key.startswith("inputs.")
         quiet = quiet & ((at >= NEVER) | (over & excites))
     return quiet
-
-
-def _nudge(machine: Machine) -> None:
-    for loop in machine.config.loop:
-        machine.add(loop, "pid.integral", NUDGE)

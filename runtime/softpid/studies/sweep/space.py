@@ -45,42 +45,26 @@ class Steps:
         return np.where(share == 0, self.start, np.where(share == 1, self.stop, tidy))
 
 
-@dataclass(frozen=True)
 class Listed:
-    values: Array
-
-    @property
-    def count(self) -> int:
-        return len(self.values)
+    def __init__(self, values: Array) -> None:
+        self.values, self.count = values, len(values)
+        self.extremes = float(values.min()), float(values.max())
 
     @property
     def log(self) -> bool:
         low, high = self.extremes
         return low > 0 and high > 30 * low and float(np.median(self.values)) < high / 4
 
-    @property
-    def extremes(self) -> tuple[float, float]:
-        return float(self.values.min()), float(self.values.max())
-
     def at(self, index: Indices) -> Array:
         return self.values[index]
 
 
-@dataclass(frozen=True)
 class Random:
-    distribution: str
-    first: float
-    second: float
-
-    @property
-    def log(self) -> bool:
-        return self.distribution == "loguniform"
-
-    @property
-    def extremes(self) -> tuple[float, float]:
-        if self.distribution == "normal":
-            return self.first - TAILS * self.second, self.first + TAILS * self.second
-        return self.first, self.second
+    def __init__(self, distribution: str, first: float, second: float) -> None:
+        self.first, self.second = first, second
+        self.normal, self.log = distribution == "normal", distribution == "loguniform"
+        reach = TAILS * second
+        self.extremes = (first - reach, first + reach) if self.normal else (first, second)
 
     def draw(self, seed: int, path: str, start: int, stop: int) -> Array:
         """Each path has its own stream, so adding a parameter leaves the others' draws alone."""
@@ -88,7 +72,7 @@ class Random:
         stream.advance(start)
         share = (stream.random_raw(stop - start) >> np.uint64(11)) * 2.0**-53
         low, high = self.extremes
-        if self.distribution == "normal":
+        if self.normal:
             from scipy.special import ndtr, ndtri
 
             tail = ndtr(-TAILS)

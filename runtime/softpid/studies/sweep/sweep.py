@@ -45,7 +45,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
         self._status = np.empty(space.runs, np.int8)
 
     def _add(self, values: Values, outcome: ChunkResult) -> None:
-        scores, status = outcome
+        scores, status = outcome.scores, outcome.status
         runs = slice(self.runs, self.runs + len(status))
         counted = [loop in self.loops for loop in self.config.loop]
         objective = scores[counted, SCORES.index(self.score)].sum(0)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import time
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
@@ -17,22 +16,15 @@ CHUNK_SECONDS = 0.5
 FIRST_EFFORT = 1.5e8  # of a chunk, until one has been timed
 MOST_RUNS = 16_384
 
-Timed = tuple[ChunkResult, float]  # with the seconds that the chunk took
-
 
 class Workers(Protocol):
     def count(self) -> int:
         """How many chunks can run at once."""
 
-    def submit(self, values: Values) -> Callable[[], Timed]:
+    def submit(self, values: Values) -> Callable[[], ChunkResult]:
         """Start a chunk, and return a call that waits for it."""
 
     def close(self) -> None: ...
-
-
-def timed(plan: Plan, values: Values, crew: Crew) -> Timed:
-    start = time.perf_counter()
-    return run_chunk(plan, values, crew), time.perf_counter() - start
 
 
 def cores() -> int:
@@ -51,10 +43,10 @@ class Threads:
     def count(self) -> int:
         return self.at_once
 
-    def submit(self, values: Values) -> Callable[[], Timed]:
-        future = self.pool.submit(timed, self.plan, values, self.crew)
+    def submit(self, values: Values) -> Callable[[], ChunkResult]:
+        future = self.pool.submit(run_chunk, self.plan, values, self.crew)
 
-        def wait() -> Timed:
+        def wait() -> ChunkResult:
             while True:  # Windows delivers Ctrl-C only between waits
                 with suppress(TimeoutError):
                     return future.result(0.2)
@@ -74,7 +66,7 @@ def outcomes(
     workers: Workers, space: Space, effort: float, chunk: int | None
 ) -> Generator[tuple[Values, ChunkResult], None, None]:
     """Each chunk's values and outcome. Without `chunk`, sizes follow the measured speed."""
-    pending: deque[tuple[Values, Callable[[], Timed]]] = deque()
+    pending: deque[tuple[Values, Callable[[], ChunkResult]]] = deque()
     size = FIRST_EFFORT / max(effort, 1)
     values: Values
     start = 0
@@ -86,8 +78,8 @@ def outcomes(
             pending.append((values, workers.submit(values)))
             start = stop
         values, wait = pending.popleft()
-        outcome, seconds = wait()
-        size = len(outcome.status) * min(max(CHUNK_SECONDS / seconds, 0.5), 4)
+        outcome = wait()
+        size = len(outcome.status) * min(max(CHUNK_SECONDS / outcome.seconds, 0.5), 4)
         yield values, outcome
 
 
