@@ -5,7 +5,7 @@ import pytest
 import softpid
 from softpid.live.operator.outage import departures
 from softpid.live.scan import clock
-from support import config
+from support import config, event
 
 pytestmark = pytest.mark.usefixtures("quickly")
 GUARD = {"high_high": 90, "trip": ["high_high"]}
@@ -130,6 +130,48 @@ def test_a_ramp_waits_for_a_loop_that_another_guard_has_stopped(start, holdback,
     run.command("A", reset_trip=True)
     run.tick(2)
     assert run["ramp.out"] == pytest.approx(reached)
+
+
+@pytest.mark.parametrize(("stopped", "reached"), [("A", 40), ("AB", 25.5), ("AC", 26), ("", 40)])
+@pytest.mark.parametrize("mode", ["off", "manual"])
+def test_a_ramp_waits_while_none_of_its_zones_is_in_auto(start, stopped, mode, reached):
+    """C is the secondary of B, which hears of it a tick later."""
+    zones = {"loop.B": LOOP | {"setpoint": "ramp.out"}, "loop.C": LOOP | {"setpoint": "B.out"}}
+    run = start(kiln({"pv": "probe", "band": 5}).with_values(zones))
+    run.tick(10, probe=20, door=0)
+    for name in stopped:
+        run.command(name, mode=mode)
+    run.tick(31)
+    assert run["ramp.out"] == pytest.approx(reached)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "at", "setpoints", "done_at"),
+    [
+        ("over", 15, 40, [39.5, 40, 44], 40 + 10 + 30),
+        ("over", 240, 40, [39.5, 40, 40.25], 40 + 160 + 30),
+        ("to", 140, 40, [39.5, 40, 41], 40 + 100 + 30),
+        ("to", 30, 40, [39.5, 30, 30], 40 + 30),
+        ("to", 20, 40, [39.5, 20, 20], 40 + 30),
+        ("over", 500, 130, [80, 80, 80], 150),
+        ("to", 82, 130, [80, 82, 82], 150),
+    ],
+)
+def test_an_edited_ramp_goes_on_from_the_present_setpoint(key, value, at, setpoints, done_at):
+    ramp = RAMP | {"segments": [{"to": 80, "over": 120, "soak": 30}]}
+    edit = event(at, f"block.ramp.segments.0.{key}", value)
+    result = softpid.simulate(config(duration=300, block={"ramp": ramp}, event=[edit]))
+    assert result["ramp.out"][at - 1 : at + 2] == pytest.approx(setpoints)
+    assert result["ramp.done"].argmax() == done_at
+
+
+def test_a_ramp_that_is_edited_between_two_runs_does_not_jump_either(start):
+    first = start(kiln())
+    first.tick(40, probe=20, door=0)
+    first.stop()
+    second = start(first.config.with_values({"block.ramp.segments.0.over": 15}))
+    second.tick(2, probe=20, door=0)
+    assert second.trace("ramp.out") == pytest.approx([40, 44])
 
 
 def test_a_ramp_that_watches_the_pv_does_not_count_a_suspension(start):

@@ -146,7 +146,7 @@ class Block(Table):
     IS_DEVICE: ClassVar[bool] = False  # its signals come from the real world
     IS_PROCESS: ClassVar[bool] = False  # a simulated plant, whose ports have names of its own
     MAY_SWING: ClassVar[bool] = False  # by design, it may keep a stable loop moving
-    MODES: ClassVar[tuple[str, ...]] = ()  # a controller's; it also has the ports pv, sp and out
+    MODES: ClassVar[tuple[str, ...]] = ()  # a controller's; it also gives pv, sp, out and follows
     COMMANDS: ClassVar[tuple[str, ...]] = ()  # the keys that an operator may send
     CLEARS: ClassVar[Mapping[str, str]] = {}  # for each button, how the cells that it clears end
     FAULTS: ClassVar[tuple[str, ...]] = ()  # the keys that inject a fault

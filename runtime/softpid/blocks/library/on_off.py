@@ -187,6 +187,7 @@ class OnOff(Protected):
             "sp": Signal(select(has_setpoint, sp, 0.0), select(has_setpoint, GOOD, BAD)),
             "pv": Signal(pv.value, pv.quality, doubt=pv.doubt),
             "quality": Signal(quality),
+            "follows": Signal(~off),
         }
 
     def settled(self, at: Standstill) -> dict[str, Signal]:

@@ -11,7 +11,7 @@ from softpid.blocks.block import Block, Restart, Standstill, Wiring
 from softpid.blocks.keys import Duration, Number, SignalName, Wire, Word
 from softpid.blocks.library.glue import KIND, MAX_POINTS
 from softpid.blocks.ports import BAD, GOOD, HELD, Port, Role, Signal, flag, worst
-from softpid.graph.kernel import Record, Unit, finite
+from softpid.graph.kernel import Record, Unit, clamp, finite
 from softpid.graph.terms import Cell, Keep, Term, minimum, select, term
 from softpid_plants.declare import Table
 
@@ -38,6 +38,8 @@ class State(Record):
     repeated: float = 0.0
     interrupted: float = 0.0  # by a long outage, until the operator lets it go on
     final: float = math.nan  # the setpoint that it ended on, which no edit moves
+    reached: float = math.nan  # the setpoint at `elapsed` in this segment, before any edit
+    ramp_time: float = 0.0  # likewise
 
 
 class Inputs(Record):
@@ -57,6 +59,7 @@ class Outputs(Record):
 
 def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     slack = 1e-6 * u.dt
+    rejoin(p, state)
     position(p, state, u, out)
     out.interrupted = state.interrupted = state.interrupted if u.paused else 0.0
     if out.done or u.paused:
@@ -69,19 +72,32 @@ def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     if out.waiting:
         return
     state.elapsed += u.dt
-    end = p.over + p.soak
+    state.reached, end = ramp(p, state.elapsed), p.over + p.soak
     if state.elapsed >= end - slack and (state.arrived or p.band == math.inf):
-        state.segment += 1
+        state.segment, state.reached = state.segment + 1, math.nan
         state.elapsed, state.arrived = max(state.elapsed - end, 0.0), 0.0
         if state.segment == p.count and p.repeat:
             state.segment, state.repeated = 0.0, 1.0
 
 
+def ramp(p: Parameters, elapsed: float) -> float:
+    return p.origin + (p.to - p.origin) * elapsed / p.over if elapsed < p.over else p.to
+
+
+def rejoin(p: Parameters, state: State) -> None:
+    """An edited ramp goes on from where it has the present setpoint. A soak keeps its time."""
+    if finite(state.reached) and state.elapsed >= state.ramp_time:
+        state.elapsed += p.over - state.ramp_time
+    elif finite(state.reached) and ramp(p, state.elapsed) != state.reached:
+        share = (state.reached - p.origin) / (p.to - p.origin) if p.to != p.origin else 1.0
+        state.elapsed = clamp(share, 0.0, 1.0) * p.over
+    state.reached, state.ramp_time = ramp(p, state.elapsed), p.over
+
+
 def position(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     out.done = state.segment >= p.count
     out.segment = min(state.segment + 1, p.count)
-    ramping = state.elapsed < p.over and not out.done
-    out.setpoint = p.origin + (p.to - p.origin) * state.elapsed / p.over if ramping else p.to
+    out.setpoint = ramp(p, state.elapsed)
     if out.done:
         out.setpoint = state.final = state.final if finite(state.final) else p.to
 
@@ -105,7 +121,8 @@ class Program(Block):
     """A setpoint that ramps and soaks through segments, and then stays at the last.
 
     With `pv` and `band`, a soak counts only the time that the PV spends within the band, and a
-    ramp stands still while the PV is not good or a controller that follows it is held or tripped.
+    ramp stands still while the PV is not good or no controller follows it: one is held or tripped,
+    or none is in auto. An edited ramp goes on from the present setpoint, at its new rate.
     """
 
     type: Word[Literal["program"]] = Field(description=KIND)
@@ -157,11 +174,10 @@ class Program(Block):
 
         targets = column("to")
         pv = wiring.signal("pv") if self.pv else Signal(term(0.0))
-        holdback, blocks = wiring.choice("holdback", ()), wiring.neighbours()
+        holdback = wiring.choice("holdback", ())
         is_unheeded, dt = Cell(0.0, "program.unheeded", Keep.NEVER), wiring.dt
         if self.pv:
-            followers = cascade.followers(wiring.name, blocks)
-            is_unheeded.next = holdback & worst(wiring.named(f"{k}.out").forced for k in followers)
+            is_unheeded.next = holdback & _is_unheeded(wiring)
             # Nobody has seen the PV while the run stood still.
             dt = select(holdback, minimum(dt, wiring.tick + UNSEEN), dt)
         program = PROGRAM(
@@ -219,3 +235,13 @@ class Program(Block):
                 f"it was interrupted in segment {segment + 1:g}, and holds what it drives at the "
                 'safe output; send {"paused": false} to go on'
             )
+
+
+def _is_unheeded(wiring: Wiring) -> Term:
+    """One zone of several may be off, but a guard stops them all."""
+    blocks = wiring.neighbours()
+    names = cascade.followers(wiring.name, blocks)
+    primaries = [name for name in names if not set(cascade.leaders(name, blocks)) & set(names)]
+    is_followed = worst(wiring.named(f"{name}.follows").value for name in primaries)
+    is_forced = worst(wiring.named(f"{name}.out").forced for name in names)
+    return is_forced | (~is_followed if primaries else 0.0)

@@ -218,6 +218,7 @@ class LoopWiring:
             "cascade": self.setpoint.in_cascade,
             "previous_out": self.output,
             "driving": ~self.forced & ~controller.paused,
+            "follows": self.mode.equals(AUTO) & ~controller.tracking,
             "pushing": pushing,
             "idling": idling,
         }
