@@ -1,8 +1,5 @@
 """What a type checker is told of a result is what the result holds."""
 
-import ast
-import inspect
-import sys
 from pathlib import Path
 from types import UnionType
 from typing import Literal, Self, Union, get_args, get_origin, get_type_hints, is_typeddict
@@ -52,18 +49,6 @@ def check(value, hint, where, owner=None):
             check(item, declared[key], f"{where}.{key}", hint)
     else:
         assert isinstance(value, (int, float) if hint is float else hint), where
-
-
-@pytest.mark.parametrize("result", [Tuned, Rates])
-def test_a_typed_key_has_the_type_of_its_attribute(result):
-    names, by_key = vars(sys.modules[result.__module__]), {}
-    for node in ast.walk(ast.parse(inspect.getsource(result))):
-        if isinstance(node, ast.FunctionDef) and node.name == "__getitem__" and node.decorator_list:
-            parts = node.args.args[1].annotation, node.returns
-            keys, hint = (eval(ast.unparse(part), names) for part in parts)
-            by_key |= dict.fromkeys(words(keys), hint)
-    assert "loops" in by_key
-    assert by_key == {key: attributes(result)[key] for key in by_key}
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,11 @@ from pytest import approx
 
 import softpid
 from safety.networks import driving_ports
-from safety.samples import SECTIONS, sample, wire_keys, wired
+from safety.samples import SECTIONS, put, sample, wire_keys, wired
 from softpid.blocks.block import Block
+from softpid.blocks.catalog import BLOCKS
 from softpid.blocks.ports import Role
+from softpid.config.fault_codes import FaultCodes
 from softpid.engine.legend import Memory
 from softpid.graph.terms import Keep
 from softpid.io.mqtt.payloads import payload_for
@@ -152,3 +154,15 @@ def test_a_restart_keeps_what_the_block_says_and_drives_nothing_blindly(kind, ou
                 assert second["b.sp"] == 40
             else:
                 assert sent(second)[f"{port}_safe"] == "-7"
+
+
+@pytest.mark.parametrize("kind", [k for k in BLOCKS if "out" in driving_ports(k)])
+def test_a_probes_fault_code_is_known_through_any_block_that_passes_its_reading_on(kind):
+    table = wired(kind, dict.fromkeys(wire_keys(sample(kind))[:1], "probe"))
+    for key in wire_keys(table):
+        put(table, key, 1)
+    loop = {"pv": "b.out", "mode": "off", "sensor": {"range": [0, 40]}}
+    system = config(input={"probe": {"topic": "t"}}, block={"b": table}, loop={"TIC": loop})
+    block = system.blocks["b"]
+    passes_it_on = block.port("out").role is Role.RESULT and "probe" in block.drivers().values()
+    assert FaultCodes("probe").is_fault(system, -999) == (passes_it_on or bool(block.measured()))

@@ -3,7 +3,7 @@
 import pytest
 
 import softpid
-from softpid.live.operator.outage import departures
+from softpid.live.operator.outage import at_odds, in_auto
 from softpid.live.scan import clock
 from support import config, event
 
@@ -69,7 +69,11 @@ def test_manual_and_programs_wait_after_a_long_outage(start, caplog, max_age, aw
     before = driver.sent()
     assert before > 20 and driver.sent(away) == (3 if waits else before)
     run.tick(3)
-    assert (driver.sent() == 3) == waits == ("waits for the operator" in caplog.text)
+    assert (
+        (driver.sent() == 3)
+        == waits
+        == ("waits, as the devices were without this run for" in caplog.text)
+    )
     if max_age:
         run.kill()
         run = start(run.config, after=0)
@@ -91,6 +95,28 @@ def test_one_drivers_outage_is_not_hidden_by_another_that_goes_on(start):
     assert safe.values(now + 60 * SECOND, "lost")[0] == 0
 
 
+def test_after_a_suspension_nothing_is_driven_before_the_scan_has_the_new_readings(start):
+    run = start(kiln(setpoint=50))
+    driver = Driver(run)
+    run.tick(3, probe=40, door=0)
+    for door, output in ((0, 20), (1, 0)):
+        driver.safe.is_held = True
+        run.runtime.feed("door", door)
+        driver.safe.recover(driver.now)
+        driver.safe.is_held = False
+        assert driver.sent() == 0
+        run.tick()
+        assert driver.sent() == pytest.approx(output, abs=0.2)
+
+
+def test_a_safe_output_that_a_tick_takes_during_a_reload_is_the_one_sent(start, monkeypatch):
+    run = start(kiln(setpoint=50, safe_output=7))
+    run.runtime.post(run.runtime.machine.writes("A", "safe_output", 9.0))
+    monkeypatch.setattr("softpid.live.safe.risks", lambda *_: run.tick() or [])
+    run.session.reloaded(kiln(setpoint=50, safe_output=9))
+    assert run.session.safe.on_stop == {"heat": 9}
+
+
 def test_a_finished_program_and_a_loop_in_auto_need_no_operator(start):
     run = start(kiln({"segments": [{"to": 60}]}))
     driver = Driver(run)
@@ -109,12 +135,12 @@ def test_a_run_that_takes_over_leaves_off_what_the_other_had_changed(start, upse
     if upset and "probe" not in upset:
         older.command("A", **upset)
     older.tick(2, probe=upset.get("probe", 40), door=0)
-    changed = departures(older.session.commands)
+    theirs = in_auto(older.session.commands)
     older.kill()
     newer = start(system.with_values({"history.max_age": 0}))
     driver = Driver(newer)
     newer.tick(2, probe=40, door=0)
-    driver.safe.recover(driver.now, changed)
+    driver.safe.recover(driver.now, at_odds(newer.session.commands, theirs))
     first = driver.sent()
     newer.tick(2)
     assert (first > 0) == (driver.sent() > 0) == (not upset)

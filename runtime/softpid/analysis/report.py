@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -15,8 +15,11 @@ from softpid.errors import InputError
 from softpid.graph.arrays import Array
 
 
-class Report(dict[str, object]):
-    """A command's JSON object, in which `report["ms"]` and `report.ms` are the same."""
+class Report(dict[str, Any]):
+    """A command's JSON object, in which `report["ms"]` and `report.ms` are the same.
+
+    Type checkers know the attributes.
+    """
 
     _draw: Callable[[str | Path], None] | None = None
 

@@ -260,7 +260,8 @@ class Block(Table):
 
     def expected_behind(self, span: Span) -> list[tuple[float | SignalName, Span]]:
         """What its inputs can be, where `out` is a measurement within a span."""
-        return []
+        is_filter = self.port("out").role is Role.RESULT  # unless it says otherwise
+        return [(w, span._replace(is_guess=True)) for w in self.drivers().values() if is_filter]
 
     def dial(self, blocks: Blocks) -> Dial:
         raise NotImplementedError(f"{type(self).__name__} has modes, so it must describe its dial")

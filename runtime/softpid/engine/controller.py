@@ -6,12 +6,12 @@ from array import array
 from collections.abc import Callable, Sequence
 from functools import cache
 from numbers import Real
-from typing import Any, Protocol, Unpack, cast
+from typing import Any, Literal, Protocol, Unpack, cast
 
 from softpid.blocks.loop import modes
 from softpid.blocks.loop import pid_records as pid
 from softpid.blocks.loop.pid_table import MoreKeys, Tuning, TuningKeys
-from softpid.blocks.ports import BAD, QUALITIES
+from softpid.blocks.ports import BAD
 from softpid.config.messages import retuned, validate
 from softpid.engine.llvm import native
 from softpid.errors import InputError
@@ -209,9 +209,9 @@ class PID:
         return out.p, out.i, out.d
 
     @property
-    def quality(self) -> str:
+    def quality(self) -> Literal["good", "bad"]:
         """`good`, or `bad` if the last PV could not be used."""
-        return QUALITIES[int(self._memory.out.quality)]
+        return "bad" if self._memory.out.quality == BAD else "good"
 
     def __reduce__(self) -> tuple[object, ...]:
         return _restore, (self.tuning, dict(zip(_DEFAULTS, self._call, strict=True)))

@@ -41,30 +41,29 @@ class SafeState:
         self.is_held = False  # while set, every output gets its stop value
         self.revision = 0  # it goes up whenever a stop value may have changed
         self._warned: list[str] = []
-        self.renew()
 
-    def renew(self) -> None:
-        """Take up the config that is in force, and warn of its risks."""
-        config, columns = self.runtime.config, self.runtime.columns
-        self._names = list(config.output)
-        self.positions = {name: position for position, name in enumerate(self._names)}
-        traced = [
-            [columns[s] for s in (o.source, *status_of(o.source))] for o in config.output.values()
-        ]
+        # No reload changes the outputs, their order or their wiring.
+        outputs, columns = self.runtime.config.output, self.runtime.columns
+        self._names = list(outputs)
+        self.positions = {name: position for position, name in enumerate(outputs)}
+        traced = [[columns[s] for s in (o.source, *status_of(o.source))] for o in outputs.values()]
         self._columns = np.array(traced, int).reshape(-1, 3).T
         alike = defaultdict(list)
-        for position, output in enumerate(config.output.values()):
+        for position, output in enumerate(outputs.values()):
             alike[channel(output)].append(position)
         self._rivals = [np.array(positions) for positions in alike.values() if len(positions) > 1]
-
-        self.stop_values = np.full(len(self._names), math.nan)
+        self.stop_values = np.full(len(outputs), math.nan)
         self._trip_values = self.stop_values.copy()
         self._users: dict[tuple[str, str], set[int]] = defaultdict(set)
-        safe = {name: self._work_out(position) for name, position in self.positions.items()}
+        self.renew()
         self._watched = list(self._users)
         self._settings = self.runtime.machine.gauge(self._watched)
         self._seen = self._settings()
-        warnings = risks(config, safe)
+
+    def renew(self) -> None:
+        """Take up the config that is in force, and warn of its risks."""
+        safe = {name: self._work_out(position) for name, position in self.positions.items()}
+        warnings = risks(self.runtime.config, safe)
         new = [warning for warning in warnings if warning not in self._warned]
         self._warned = warnings
         for warning in new[:MOST_WARNINGS]:
@@ -124,11 +123,11 @@ class SafeState:
         seconds = (now_ns - since) / 1e9 if unknown is None else math.inf
         changed = set(outage.recover(self.commands, seconds, unknown or ()))
         self._served_at |= dict.fromkeys(peers, now_ns)
-        config = self.runtime.config
-        if changed:
-            behind = (cascade.behind(o.source, config.blocks) for o in config.output.values())
-            self._recovering += [i for i, names in enumerate(behind) if changed.intersection(names)]
-            self._recovery = self.runtime.posts[0]
+        config, self._recovery = self.runtime.config, self.runtime.posts[0]
+        for position, output in enumerate(config.output.values()):
+            # After Ctrl-Z all are safe already, and stay so until the scan has the new readings.
+            if self.is_held or changed.intersection(cascade.behind(output.source, config.blocks)):
+                self._recovering.append(position)
 
     def values(self, now_ns: int, peer: str = "") -> Array:
         """For each output, in the config's order. NaN means that nothing is to be sent."""

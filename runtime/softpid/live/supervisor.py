@@ -107,15 +107,20 @@ def _halt(session: Session) -> RunSummary:
     return summary
 
 
+async def _flush(session: Session) -> bool:
+    return all(await asyncio.gather(*(flush() for flush in session.flushes)))
+
+
 async def _suspend(session: Session, wanted: threading.Event) -> None:
     """Ctrl-Z. Nobody minds the devices meanwhile, so they are left as a stop leaves them."""
     log.info("suspending: the safe outputs stand until the run is continued")
     session.safe.is_held = True
-    if not all(await asyncio.gather(*(flush() for flush in session.flushes))):
+    if not await _flush(session):
         log.error("not suspended, as the safe outputs did not arrive; Ctrl-C stops the run")
     elif wanted.is_set() and not session.stop_requested.is_set():
         signal.raise_signal(signal.SIGSTOP)
         log.info("continuing")
+        await _flush(session)  # what came meanwhile is read before the answer to this
     wanted.clear()
     session.safe.recover(clock.now_ns())
     session.safe.is_held = False

@@ -95,6 +95,7 @@ class Result(Mapping[str, Array]):
 def simulate(config: Config, *, signals: Iterable[str] | None = None) -> Result:
     """Run a config for its duration. `signals` names those to keep: by default all, `()` none."""
     rows = config.ticks + 1
+    signals = [signals] if isinstance(signals, str) else signals
     kept = config.signals() if signals is None else [str(config.signal(name)) for name in signals]
     if rows * len(kept) * 8 > MAX_TRACE_BYTES:
         raise InputError(

@@ -1,6 +1,6 @@
 """What `tune` returns."""
 
-from typing import TYPE_CHECKING, Literal, Self, TypedDict, overload
+from typing import Literal, Self, TypedDict
 
 from softpid.analysis.loops.linear_steps import StepScores
 from softpid.analysis.report import LoopReport
@@ -49,13 +49,3 @@ class Tuned(LoopReport):
     load: StepScores
     compare: dict[str, Self]
     unfit: dict[str, str]
-
-    if TYPE_CHECKING:  # the way to a loop's `pid` table is typed by key too
-
-        @overload
-        def __getitem__(self, key: Literal["loops"]) -> dict[str, Self]: ...
-        @overload
-        def __getitem__(self, key: Literal["pid"]) -> PidKeys: ...
-        @overload
-        def __getitem__(self, key: str) -> object: ...
-        def __getitem__(self, key: str) -> object: ...

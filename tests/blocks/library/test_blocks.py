@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import softpid
+from safety.samples import put, sample, wire_keys
 from softpid import Simulation, simulate
 from softpid.blocks.catalog import BLOCKS
 from support import CONFIGS, config, event, transfer
@@ -47,19 +48,12 @@ def test_lookup_is_numpy_interp():
     assert result["b.out"] == pytest.approx(np.interp(result.time - 1, x, y))
 
 
-READERS = {
-    "sum": {"inputs": [1, "s.pv"]},
-    "gain": {"input": "s.pv", "gain": 2},
-    "ratio": {"input": 3, "ratio": "s.pv"},
-    "lookup": {"input": "s.pv", "x": [0, 1], "y": [2, 3]},
-    "min": {"inputs": [1, "s.pv"]},
-    "max": {"inputs": [1, "s.pv"]},
-    "median": {"inputs": ["s.pv"]},
-    "feedforward": {"input": "s.pv", "gain": 2, "lag": 3},
-    "split_range": {"input": "s.pv"},
-    "pwm": {"input": "s.pv", "period": 4},
-    "on_off": {"pv": "s.pv", "setpoint": 90, "hysteresis": 1},
-}
+def reading(kind, wire):
+    """The kind's sample, with every input on one wire but a setpoint, which is 90."""
+    table = sample(kind)
+    for key in wire_keys(table):
+        put(table, key, 90 if key == "setpoint" else wire)
+    return table | ({"min_off": 0} if kind == "on_off" else {})
 
 
 @pytest.mark.parametrize(
@@ -70,7 +64,7 @@ def test_quality_travels_through_every_block(kind):
     port = "heat" if kind == "split_range" else "out"
     loop = {"pv": f"b.{port}", "setpoint": 50, "pid": {"kc": 2}, "safe_output": 9}
     more = {"sensor": {"s": {"input": 70}}, "loop": {"l": loop}}
-    result = one({"type": kind} | READERS[kind], fault, 7, **more)
+    result = one(reading(kind, "s.pv"), fault, 7, **more)
     assert list(result["b.quality"]) == [0, 0, 0, 2, 2, 2, 0, 0]
     if kind == "on_off":  # a controller's output is its safe answer, and so is good
         assert list(result["b.out"][2:7]) == [100, 0, 0, 0, 100]

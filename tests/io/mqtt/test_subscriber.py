@@ -96,6 +96,13 @@ def test_a_retained_value_counts_only_when_trusted_and_only_once(bench):
     assert rig.wait(1) == (None, "stale")
 
 
+@pytest.mark.parametrize(("retained", "after"), [("45", (45, "good")), ("46", (None, "bad"))])
+def test_a_retained_value_that_differs_shows_that_a_message_was_missed(bench, retained, after):
+    rig = bench()
+    rig.hear("45")
+    assert rig.hear(retained, retained=True) == after
+
+
 def test_a_sentinel_is_an_option_and_fails_the_input_at_once(bench):
     assert bench().hear("85.0") == (85, "good")
     rig = bench(sentinels=[-127, 85])

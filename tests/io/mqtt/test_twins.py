@@ -120,13 +120,33 @@ def test_rubbish_is_no_twin(pair, payload):
 def test_the_newer_does_not_undo_an_off_that_the_older_was_sent(broker, peer):
     with (
         running(heater(mqtt={"commands": True}), broker.url) as older,
-        running(newer(), broker.url, connected=False) as run,
+        running(heater(safe_output=9), broker.url, connected=False) as run,
     ):
         wait_until(lambda: "holding back" in run.session.broker_state)
         assert peer.command("TIC", {"mode": "off"})["ok"]
         peer.send("dev/t", "45")
-        peer.state(SCAN, standby=False, changed=["TIC"])
         older.session.runtime.stop()
         peer.expect("dev/heat", "9")
-        peer.state("softpid/rig/TIC", mode="off", sp=55)
+        peer.state("softpid/rig/TIC", mode="off")
     assert set(peer.heard("dev/heat")) == {"7", "9"}
+
+
+@needs_mosquitto
+@pytest.mark.parametrize(
+    ("theirs", "mode"), [({"TIC": 50}, "auto"), ({"TIC": 20}, "off"), ({}, "off")]
+)
+def test_the_older_learns_what_the_newer_did_while_it_was_away(broker, peer, theirs, mode):
+    with running(heater(), broker.url) as run:
+        report = {"ticks": 9, "instance": "newer", "started": 1e12, "standby": True}
+        peer.send(SCAN, report | {"in_auto": theirs})
+        peer.state(SCAN, duplicate=True, in_auto={"TIC": 50} if mode == "auto" else {})
+        assert run.session.commands.value("TIC", "mode") == mode
+
+
+def test_what_the_older_had_in_auto_is_forgotten_on_reconnecting(pair):
+    _, older, newer = pair
+    older.decide()
+    newer.on_report(json.dumps(older.report() | {"ticks": 1, "in_auto": {"A": 5}}).encode(), False)
+    assert newer.theirs == {"A": 5}
+    newer.on_connect()
+    assert newer.theirs == {}

@@ -1,11 +1,11 @@
 """The PID equation. The gains carry the action's sign and the sensor's span.
 
-    out = bias + P + I + D + feedforward
-    P = kp·(e - (1 - b)·(sp - first sp))        e = sp - pv, less the deadband
+    out = bias + P + I + D + feedforward        within the limits
+    P = kp·(e - (1 - b)·(sp - first sp))        e = sp - filtered pv, less the deadband
     I = I + ki·dt·e
     D = kd·slope,   slope = (tf·slope + Δ(c·sp - pv)) / (tf + dt)
 
-Modes, and the transfers between them, are in modes.py.
+`regulate` in modes.py joins the two halves below; `step` there adds modes and transfers.
 """
 
 from softpid.blocks.loop.pid_records import (

@@ -85,15 +85,17 @@ class Subscriber:
     def on_reading(self, payload: bytes, retained: bool, waited: float = 0.0) -> None:
         """`waited` is how long the message may have lain unread, in seconds."""
         intake, keys = self.intake, self.intake.keys
-        repeated, self._last_payload = payload == self._last_payload, payload
+        before, self._last_payload = self._last_payload, payload
         # Each reconnection brings the retained value again, and a bridge resends cached ones.
-        if intake.is_absent or (retained and repeated):
+        if intake.is_absent or (retained and payload == before):
             return
         is_doubtful = retained and not keys.trust_retained
         if is_doubtful and not keys.timestamp:
             log.info(
                 "input.%s: a retained value is of unknown age; waiting for a new one", intake.name
             )
+            if before is not None:  # the device has said something else since the last reading
+                intake.runtime.fail(intake.name)
             return
         try:
             text = payloads.text_of(payload)

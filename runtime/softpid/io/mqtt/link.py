@@ -23,6 +23,7 @@ from softpid.io.mqtt.payloads import text_for
 from softpid.io.mqtt.publishing import Publisher
 from softpid.io.mqtt.twins import Twins
 from softpid.io.outputs import CHECK_EVERY
+from softpid.live.operator.outage import at_odds
 from softpid.live.scan import clock
 from softpid.live.session import Session, pause
 from softpid.live.throttle import Throttle
@@ -57,7 +58,7 @@ class BrokerLink:
         self.settings = session.config.mqtt or Mqtt.model_validate({})
         self.connection: BrokerConnection | None = None  # while this run drives the devices
         self.dialer = Dialer(is_old=address.embedded)
-        self.twins = Twins(session.config.name, everything=list(session.config.blocks))
+        self.twins = Twins(session.config.name)
         # One id for all connections of this run: a new one makes the broker drop the old, with
         # any outputs still waiting in it. Another run's id differs, so it evicts nobody.
         client = f"softpid{self.twins.instance}"
@@ -83,6 +84,7 @@ class BrokerLink:
         session = self.session
         session.broker_state = "connecting"
         session.on_reload.append(self._announce)
+        session.commands.listeners.append(self._on_command)
         self._keeper, deadline = session.spawn(self._keep_connected()), 0.0
         try:
             async with self.dispatcher.serving():
@@ -205,9 +207,9 @@ class BrokerLink:
         """Until the run closes or gives way to an older one, or the connection is lost."""
         tasks: list[asyncio.Task[None]] = []
         self.delivery.start_over(connection)
-        self.connection, unknown, self.twins.unknown = connection, self.twins.unknown, None
+        self.connection = connection
         try:
-            self.dispatcher.connected(unknown)
+            self.dispatcher.connected(self._at_odds())
             await self._listen(connection, self.inbox.topics)
             if not self.twins.leads:
                 return
@@ -279,8 +281,18 @@ class BrokerLink:
             self.connection = None
         if self.connection and twins.has_company and not had_company:  # it is waiting to hear
             self.publisher.report(self.connection)
+        if self.connection and (unknown := self._at_odds()):  # it drove while we were away
+            self.dispatcher.connected(unknown)
         if was_contested and not twins.is_contested:  # its outputs may have been the last
             self.dispatcher.schedule.start_over()
+
+    def _at_odds(self) -> list[str] | None:
+        theirs, self.twins.theirs = self.twins.theirs, None
+        return None if theirs is None else at_odds(self.session.commands, theirs)
+
+    def _on_command(self, _: object) -> None:
+        if self.connection and self.twins.has_company:  # before the command is answered
+            self.publisher.report(self.connection)
 
     def _on_home_assistant(self, payload: bytes, retained: bool) -> None:
         if payload == b"online" and not retained and self._corrections.allows():

@@ -11,7 +11,7 @@ from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.payloads import to_json
 from softpid.io.mqtt.twins import Twins
 from softpid.live.operator.commands import CommandRecord
-from softpid.live.operator.outage import departures
+from softpid.live.operator.outage import in_auto
 from softpid.live.scan import clock
 from softpid.live.session import Session
 
@@ -94,8 +94,8 @@ class Publisher:
         self._reported_at = clock.now()
         report = {**self.session.runtime.stats(), **self.twins.report()}
         report |= {"received": self.received, "refused": sorted(self._refused)}
-        if self.twins.has_company:
-            report["changed"] = departures(self.session.commands)
+        if self.twins.must_tell:
+            report["in_auto"] = in_auto(self.session.commands)
         report["mqtt"] = "5" if connection.speaks_5 else "3.1.1"
         if not connection.congested:
             connection.send(self.scan_topic, to_json(report))

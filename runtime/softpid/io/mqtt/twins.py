@@ -7,7 +7,7 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from softpid.io.mqtt.payloads import Unreadable, document_of, text_of
 from softpid.live.scan import clock
@@ -23,21 +23,24 @@ RECENT = 3.0
 
 
 class Twins:
-    def __init__(
-        self, name: str, now: Callable[[], float] = clock.now, everything: Sequence[str] = ()
-    ) -> None:
-        self.name, self._now, self._everything = name, now, everything
-        self.unknown: list[str] | None = None  # what the run that drove had tripped or changed
+    def __init__(self, name: str, now: Callable[[], float] = clock.now) -> None:
+        self.name, self._now = name, now
+        self.theirs: dict[str, object] | None = None  # what another had in auto while it drove
         self.instance, self.started = secrets.token_hex(6), time.time()
         self.leads = False
         self.is_behind = False  # another is known to lead; with neither set, it is still open
         self.is_contested = False  # a newer one was driving as well, when last heard
-        self._free_at = self._heard_at = -math.inf
+        self._free_at = self._heard_at = self._led_at = -math.inf
         self._warnings = Throttle(60.0, 1, now)
 
     @property
     def has_company(self) -> bool:
         return self._now() - self._heard_at < RECENT
+
+    @property
+    def must_tell(self) -> bool:
+        """Whether another run needs to know how this one has been driving the devices."""
+        return self.has_company and (self.leads or self._now() - self._led_at < RECENT)
 
     def report(self) -> dict[str, object]:
         return {
@@ -57,8 +60,8 @@ class Twins:
                 )
 
     def on_connect(self) -> None:
-        if self.is_behind:  # its silence during our own outage proves nothing
-            self._free_at = self._now() + AFTER_REPORT
+        if self.is_behind:  # its silence during our outage proves nothing, and we missed its news
+            self._free_at, self.theirs = self._now() + AFTER_REPORT, {}
 
     def on_status(self, payload: bytes, retained: bool) -> None:
         if payload == b"online":
@@ -83,10 +86,13 @@ class Twins:
         if drives and not self.leads:  # we came later, whatever the two machines' clocks say
             self.started = max(self.started, started + 0.001)
         if drives and (started, instance) < (self.started, self.instance):
+            self._led_at = self._now() if self.leads else self._led_at
             self.leads, self.is_behind = False, True
-            changed = report.get("changed")
-            self.unknown = [*map(str, changed if isinstance(changed, list) else self._everything)]
             self._free_at = self._now() + AFTER_REPORT
+        if isinstance(theirs := report.get("in_auto"), dict):
+            self.theirs = theirs
+        elif self.is_behind and drives and self.theirs is None:
+            self.theirs = {}
         self.is_contested = drives and self.leads
         if (self.leads or self.is_behind) and self._warnings.allows():
             log.error(

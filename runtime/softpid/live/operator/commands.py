@@ -184,7 +184,9 @@ class Commands:
         if not frame or not frame[f"{name}.tripped"]:
             return
         if cause := block.standing_cause(name, frame, self.runtime.config.blocks):
-            raise InputError(f"reset_trip: {cause} is still active; reset once it has cleared")
+            is_trip = cause.endswith(".tripped") or cause.startswith("the trip")
+            mend = "reset that first" if is_trip else "reset once it has cleared"
+            raise InputError(f"reset_trip: {cause} is still active; {mend}")
 
     def _autotune(self, name: str, command: dict[str, object]) -> Checked:
         if name not in self.runtime.config.loop:

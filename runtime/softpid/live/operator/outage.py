@@ -1,7 +1,7 @@
 """What waits when the devices have been without this run: suspended, cut off or standing by."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
 
 from softpid.blocks.keys import show_duration
@@ -24,13 +24,16 @@ def recover(commands: Commands, seconds: float, unknown: Collection[str] = ()) -
         block = config.blocks[name]
         waits: dict[str, float | str] = {}
         if name in unknown and block.MODES:
-            waits, why = {"mode": "off"}, "the run before had tripped or changed it"
+            waits, why = {"mode": "off"}, "another run had it tripped, or set otherwise"
         elif is_long and frame:
             waits = block.awaiting(partial(commands.value, name), partial(frame.port, name))
             lasted = f" for {show_duration(seconds)}" if seconds < float("inf") else ""
             why = f"the devices were without this run{lasted}"
         if waits:
-            log.warning("%s waits for the operator, as %s", config.path_of(name), why)
+            undo = (
+                '{"paused": false}' if "paused" in waits else '{"mode": "auto"} or a manual output'
+            )
+            log.warning("%s waits, as %s; check it, and send %s", config.path_of(name), why, undo)
             commands.impose(name, waits, "outage")
         if block.AFTER_OUTAGE:
             runtime.post(runtime.machine.writes_after_outage(name))
@@ -39,18 +42,23 @@ def recover(commands: Commands, seconds: float, unknown: Collection[str] = ()) -
     return changed
 
 
-def departures(commands: Commands) -> list[str]:
-    """The controllers that are tripped, or whose mode or setpoint is not the file's."""
+def in_auto(commands: Commands) -> dict[str, object]:
+    """The controllers that are left to themselves, with their setpoints where those are numbers."""
     runtime, frame = commands.runtime, commands.runtime.latest()
 
-    def is_changed(name: str, key: str) -> bool:
-        in_file = getattr(runtime.config.blocks[name], key, None)
-        return runtime.machine.can_write(name, key) and commands.value(name, key) != in_file
+    def setting(name: str, key: str) -> object:
+        return commands.value(name, key) if runtime.machine.can_write(name, key) else None
 
-    return [
-        name
+    return {
+        name: setting(name, "setpoint")
         for name, block in runtime.config.blocks.items()
-        if block.MODES and frame
-        if frame.port(name, "tripped")
-        or any(is_changed(name, key) for key in ("mode", "setpoint", "cascade"))
-    ]
+        if block.MODES and not (frame and frame.port(name, "tripped"))
+        if setting(name, "mode") == "auto" and setting(name, "cascade") != 0
+    }
+
+
+def at_odds(commands: Commands, theirs: Mapping[str, object]) -> list[str]:
+    """The controllers that are on here, and that another run did not have in auto as they are."""
+    ours, blocks = in_auto(commands), commands.runtime.config.blocks
+    on = (k for k, block in blocks.items() if block.MODES and commands.value(k, "mode") != "off")
+    return [name for name in on if name not in theirs or (name, theirs[name]) not in ours.items()]

@@ -4,7 +4,6 @@ import csv
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, overload
 
 from softpid.analysis import options
 from softpid.analysis.loops.linear_config import Model
@@ -37,14 +36,6 @@ class Rates(Report):
     rule: str
     loops: dict[str, LoopStudy]
     skipped: dict[str, str]
-
-    if TYPE_CHECKING:  # a loop's study is read by key, so the way to it is typed by key too
-
-        @overload
-        def __getitem__(self, key: Literal["loops"]) -> dict[str, LoopStudy]: ...
-        @overload
-        def __getitem__(self, key: str) -> object: ...
-        def __getitem__(self, key: str) -> object: ...
 
     def plot(self, path: str | Path) -> None:
         """Draw each loop's scores and margins against the tick, to a .png, .svg or .pdf file."""
