@@ -26,15 +26,13 @@ from softpid.config.devices import broker_address
 from softpid.config.loading import load
 from softpid.config.model import Config
 from softpid.engine.scores import Scores
-from softpid.errors import InputError
+from softpid.errors import InputError, log
 from softpid.io.mqtt.link import linked
 from softpid.live.scan.pacer import warm_up
 from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service, Session
 from softpid.live.supervisor import RunSummary, supervise
 from softpid.simulation.simulate import Result, simulate
-
-log = logging.getLogger("softpid.demo")
 
 LOOP = "TIC101"
 PORTS = ("sp", "pv", "out", "quality")
@@ -204,7 +202,7 @@ def _emulate(speed: float, port: int) -> None:
             threading.Thread(target=until_hung_up, daemon=True).start()
             yield
 
-    logging.getLogger("softpid").setLevel(logging.ERROR)
+    log.setLevel(logging.ERROR)
     runtime = Runtime(_example("tank_emulator", speed, {}), speed=speed)
     supervise(runtime, [on_cue], stop=stop)
 

@@ -1,7 +1,10 @@
-"""The errors that softpid raises on purpose."""
+"""What softpid tells its user: its errors, its log, and the phrases that they share."""
 
+import logging
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+log = logging.getLogger("softpid")
 
 
 class InputError(ValueError):
@@ -28,3 +31,19 @@ def nearest(word: str, known: Iterable[str]) -> str:
     if not names:
         return "there are none"
     return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+
+
+def show_duration(value: float) -> str:
+    for unit, size, least in (("h", 3600, 7200), ("min", 60, 120), ("s", 1, 1), ("ms", 1e-3, 0)):
+        if abs(value) >= least and value:
+            return f"{value / size:.4g} {unit}"
+    return f"{value:g} s"
+
+
+def listed(names: list[str]) -> str:
+    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    return ", ".join(names[:5]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -1,7 +1,6 @@
 """`softpid.run`: a config on the wall clock, with the services that it asks for."""
 
 import contextlib
-import logging
 import math
 import threading
 from collections.abc import Iterable, Mapping
@@ -11,14 +10,12 @@ from pathlib import Path
 from softpid.config.devices import Address, broker_address
 from softpid.config.loading import load
 from softpid.config.model import Config
-from softpid.errors import InputError
+from softpid.errors import InputError, log
 from softpid.live.os_signals import keeping_hangups
 from softpid.live.scan.priority import thread_setup
 from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service
 from softpid.live.supervisor import RunSummary, supervise
-
-log = logging.getLogger(__name__)
 
 
 def run(

@@ -1,6 +1,5 @@
 """Bode, Nyquist, step and controllability plots."""
 
-import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,6 +13,7 @@ from softpid.analysis.loops.linear_steps import STEPS, Step, steps
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.locus import Locus
 from softpid.analysis.lti.margins import Margins
+from softpid.errors import log
 from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, figure, label, thinned, time_unit
 
 if TYPE_CHECKING:
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 MAX_LOOPS = 4
 T = TypeVar("T")
-log = logging.getLogger(__name__)
 
 
 def _first(loops: Mapping[str, T]) -> dict[str, T]:

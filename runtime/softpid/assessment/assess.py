@@ -9,12 +9,10 @@ import numpy as np
 
 from softpid.assessment.oscillation import amplitude_at, find_oscillation
 from softpid.assessment.setpoint_steps import find_steps
-from softpid.blocks.keys import show_duration
-from softpid.errors import InputError
+from softpid.errors import InputError, counted, show_duration
 from softpid.graph.arrays import Array, Mask
 from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, Panels, figure, label, legend_above
 from softpid.simulation.step_measures import StepResponse, noise_level
-from softpid.trendfiles.order import counted
 from softpid.trendfiles.read_options import Column, ReadingKeys
 from softpid.trendfiles.trend import Source, Trend, read_trend, usual_step
 

@@ -47,13 +47,6 @@ def seconds(value: object) -> float:
     return float(min(max(value, -1e308), 1e308)) if isinstance(value, int) else float(value)
 
 
-def show_duration(value: float) -> str:
-    for unit, size, least in (("h", 3600, 7200), ("min", 60, 120), ("s", 1, 1), ("ms", 1e-3, 0)):
-        if abs(value) >= least and value:
-            return f"{value / size:.4g} {unit}"
-    return f"{value:g} s"
-
-
 class SignalName(str):
     """The name of a signal: `block.port`, or an input's bare name."""
 

@@ -9,7 +9,7 @@ from typing import Annotated, TextIO
 
 import typer
 
-from softpid.errors import InputError
+from softpid.errors import InputError, log
 from softpid.live.os_signals import keeping_hangups
 
 COMMANDS = {
@@ -83,7 +83,6 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     handler = _Stderr()
-    log = logging.getLogger("softpid")
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

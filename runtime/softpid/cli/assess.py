@@ -5,7 +5,7 @@ import typer
 from softpid.cli import common
 from softpid.cli.common import JsonOption, PlotOption
 from softpid.cli.trend_options import TrendArgument, with_reading_options
-from softpid.errors import InputError
+from softpid.errors import InputError, show_duration
 
 _MOST_STEPS = 30
 
@@ -23,7 +23,6 @@ def command(
 ) -> None:
     """Score a recorded loop: its errors, steps, valve travel and oscillation."""
     from softpid.assessment.assess import assess
-    from softpid.blocks.keys import show_duration
 
     try:
         low, high = map(float, limits.split(":"))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from softpid.errors import InputError
+from softpid.errors import InputError, show_duration
 
 if TYPE_CHECKING:
     from softpid.config.model import Config
@@ -116,7 +116,6 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 
 
 def print_scores(title: str, loops: Mapping[str, "Scores"]) -> None:
-    from softpid.blocks.keys import show_duration
 
     rows = []
     for name, scores in loops.items():
@@ -127,7 +126,6 @@ def print_scores(title: str, loops: Mapping[str, "Scores"]) -> None:
 
 def print_steps(steps: Sequence[tuple[str, "StepResponse"]]) -> None:
     """Step responses, each with the name of its loop."""
-    from softpid.blocks.keys import show_duration
 
     def time(value: float | None) -> str:
         return "-" if value is None else show_duration(value)

@@ -7,6 +7,7 @@ import typer
 
 from softpid.cli import common
 from softpid.cli.common import CsvOption, JsonOption
+from softpid.errors import show_duration
 
 if TYPE_CHECKING:
     from softpid.history.replay.replay import RunReplay
@@ -51,7 +52,6 @@ def _row(run: "RunReplay") -> tuple[object, ...]:
 
 
 def _remarks(run: "RunReplay") -> list[str]:
-    from softpid.blocks.keys import show_duration
 
     remarks = []
     if run.gaps:

@@ -1,5 +1,6 @@
 from softpid.cli import common
 from softpid.cli.common import ConfigArgument, CsvOption, JsonOption, PlotOption, SetOption
+from softpid.errors import show_duration
 
 
 def command(
@@ -10,7 +11,6 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a config for its duration, and score each loop."""
-    from softpid.blocks.keys import show_duration
     from softpid.simulation.plots import plotted_signals
     from softpid.simulation.simulate import simulate
     from softpid.simulation.step_measures import StepResponse

@@ -15,8 +15,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from softpid.blocks.keys import show_duration
 from softpid.cli.common import show
+from softpid.errors import log, show_duration
 from softpid.live.operator.states import alarm_names
 from softpid.live.scan.frames import Frame
 from softpid.live.session import Service, Session
@@ -34,8 +34,7 @@ def terminal() -> Iterator[list[Service]]:
     The log and the view are written by threads of their own: Ctrl-S, a full pipe or a hung
     remote login then cannot keep outputs from the devices.
     """
-    log, backlog = logging.getLogger("softpid"), _Backlog(SimpleQueue())
-    direct = log.handlers
+    direct, backlog = log.handlers, _Backlog(SimpleQueue())
     writer = QueueListener(backlog.queue, *direct)
     with contextlib.ExitStack() as stack:
         views = [stack.enter_context(_view())] if sys.stderr.isatty() else []

@@ -11,7 +11,7 @@ from softpid.blocks.block import AnyBlock, Block, leaves, lookup
 from softpid.blocks.catalog import BLOCKS
 from softpid.blocks.field.sensor import SensorBlock
 from softpid.blocks.field.valve import ValveBlock
-from softpid.blocks.keys import Duration, Period, SignalName, show_duration
+from softpid.blocks.keys import Duration, Period, SignalName
 from softpid.blocks.loop.loop import Loop
 from softpid.blocks.plants.plant import PlantBlock
 from softpid.blocks.ports import Scale
@@ -24,7 +24,7 @@ from softpid.config.plant_files import find_model
 from softpid.config.plausible import plausible_spans
 from softpid.config.retention import History
 from softpid.config.ticks import last_tick
-from softpid.errors import InputError, nearest, placed
+from softpid.errors import InputError, nearest, placed, show_duration
 from softpid_plants.declare import Table
 
 VERSION = 1

@@ -1,7 +1,6 @@
 """Read a text file however it was saved, and write one without risking the old one."""
 
 import codecs
-import logging
 import os
 import shutil
 import tempfile
@@ -9,10 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from softpid.errors import InputError
+from softpid.errors import InputError, log
 
 MAX_BYTES = 8_000_000
-log = logging.getLogger(__name__)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from softpid.blocks.keys import Setting, show_duration
+from softpid.blocks.keys import Setting
 from softpid.engine import scores
 from softpid.engine.building.network import Network, stack
 from softpid.engine.building.rest import find_rest
 from softpid.engine.compiling.assemble import assemble
 from softpid.engine.llvm import emit, event_table, native
 from softpid.engine.threads import share
-from softpid.errors import InputError
+from softpid.errors import InputError, show_duration
 from softpid.graph.arrays import Array, Indices, Lanes, Mask
 from softpid.graph.terms import Cell, Term
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from softpid.blocks.keys import show_duration
+from softpid.errors import show_duration
 from softpid.identification.choice import Choice
 from softpid.identification.fitting import LONGEST, Fit
 from softpid.identification.models import Record, Shape

@@ -6,17 +6,14 @@ leaves its outputs to a `Dispatcher`, which decides what is sent when and sees t
 
 import asyncio
 import contextlib
-import logging
 from collections.abc import AsyncIterator, Collection, Iterable
 from typing import Generic, Protocol
 
 from softpid.config.devices import Output
+from softpid.errors import listed, log
 from softpid.io.outputs import CHECK_EVERY, Level, OutputSchedule, Payload
-from softpid.live.operator.edits import listed
 from softpid.live.scan import clock
 from softpid.live.session import Session
-
-log = logging.getLogger(__name__)
 
 FAREWELL = 4.0  # how long a stop or Ctrl-Z waits for the stop values to arrive
 

@@ -1,20 +1,18 @@
 """From a device's numbers to an input's readings. The scan decides when one has gone stale."""
 
-import logging
 import math
 import time
 from collections.abc import Callable
 
 from softpid.blocks.field import sensor
-from softpid.blocks.keys import LARGEST, show_duration
+from softpid.blocks.keys import LARGEST
 from softpid.config.devices import Input
 from softpid.config.fault_codes import FaultCodes
+from softpid.errors import log, show_duration
 from softpid.io.outputs import Level
 from softpid.live.scan import clock as run_clock
 from softpid.live.scan.runtime import Runtime
 from softpid.live.throttle import Throttle
-
-log = logging.getLogger(__name__)
 
 CLOCK_SLACK = 5.0  # how far ahead of ours a device's clock may be, for a retained reading
 

@@ -1,6 +1,5 @@
 """Which outputs are due. Only the latest value is ever sent, so none can be overtaken."""
 
-import logging
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, TypeVar
@@ -8,10 +7,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from softpid.config.devices import Output
+from softpid.errors import log
 from softpid.live.safe import SafeState
 from softpid.live.throttle import Throttle
-
-log = logging.getLogger(__name__)
 
 CHECK_EVERY = 0.05  # between scans, this often
 _PERCENT_PORTS = ("out", "heat", "cool")

@@ -4,14 +4,11 @@ import logging
 
 import numpy as np
 
-from softpid.blocks.keys import show_duration
 from softpid.blocks.ports import BAD, GOOD, QUALITIES
-from softpid.errors import DivergedError
+from softpid.errors import DivergedError, log, show_duration
 from softpid.live.operator.states import alarm_names
 from softpid.live.scan.runtime import Runtime
 from softpid.live.throttle import Throttle
-
-log = logging.getLogger(__name__)
 
 
 class Lookout:

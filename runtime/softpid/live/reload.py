@@ -1,7 +1,6 @@
 """On SIGHUP, read the config file again, and put the values that were edited in force."""
 
 import asyncio
-import logging
 import re
 from collections import defaultdict
 from collections.abc import AsyncIterator, Mapping
@@ -13,13 +12,11 @@ from softpid.blocks.keys import Setting, SignalName
 from softpid.config.loading import load
 from softpid.config.model import SECTIONS, Config
 from softpid.engine.memory import Write
-from softpid.errors import InputError
+from softpid.errors import InputError, listed, log
 from softpid.live.operator.commands import BUTTONS, Checked, CommandRecord
-from softpid.live.operator.edits import FOLLOWERS, Edits, differences, is_label, listed
+from softpid.live.operator.edits import FOLLOWERS, Edits, differences, is_label
 from softpid.live.os_signals import KeptHangup, handled, handler_of
 from softpid.live.session import Session
-
-log = logging.getLogger(__name__)
 
 # Numbers that are used outside the scan, and looked up again after a reload.
 _OUTSIDE = re.compile(

@@ -1,6 +1,5 @@
 """What each output may be sent now, and what it is left at, whatever its protocol."""
 
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Collection
@@ -12,12 +11,11 @@ from softpid.blocks.ports import GOOD
 from softpid.config.risks import Safe, channel, risks, safe_values
 from softpid.engine.machine import Machine, status_of
 from softpid.engine.memory import Write
+from softpid.errors import log
 from softpid.graph.arrays import Array
 from softpid.live.operator import outage
 from softpid.live.operator.commands import Commands
 from softpid.live.scan import clock
-
-log = logging.getLogger(__name__)
 
 OVERDUE_NS = 2 * 10**9
 MOST_WARNINGS = 50

@@ -2,13 +2,12 @@
 
 import asyncio
 import contextlib
-import logging
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
 
 from softpid.engine.scores import Scores
-from softpid.errors import InputError
+from softpid.errors import InputError, log
 from softpid.live.lookout import Lookout
 from softpid.live.os_signals import Handler, KeptHangup, handled, handler_of
 from softpid.live.safe import halting
@@ -16,8 +15,6 @@ from softpid.live.scan import clock, pacer
 from softpid.live.scan.runtime import Runtime, ScanStats
 from softpid.live.session import Service, Session, pause
 from softpid.live.systemd import Notifier
-
-log = logging.getLogger(__name__)
 
 LOOK_EVERY = 0.05
 STOP_WITHIN = 5.0

@@ -1,7 +1,6 @@
 """Simulate a config, to its end or a tick at a time."""
 
 import csv
-import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
@@ -11,20 +10,18 @@ from typing import TypedDict, cast
 import numpy as np
 
 from softpid.blocks.block import leaves, lookup
-from softpid.blocks.keys import SignalName, show_duration
+from softpid.blocks.keys import SignalName
 from softpid.blocks.plants.plant import PlantBlock
 from softpid.config.fault_codes import FaultCodes
 from softpid.config.model import Config
 from softpid.config.text import replacing
 from softpid.engine.machine import Machine, Trace
 from softpid.engine.scores import Scores
-from softpid.errors import DivergedError, InputError, placed
+from softpid.errors import DivergedError, InputError, log, placed, show_duration
 from softpid.graph.arrays import Array
 from softpid.simulation.plots import plot_run
 from softpid.simulation.step_measures import StepResponse
 from softpid.simulation.step_watcher import StepWatcher
-
-log = logging.getLogger(__name__)
 
 MAX_TRACE_BYTES = 2**30
 _CHUNK_BYTES = 2**22

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from softpid.blocks.keys import show_duration
-from softpid.errors import InputError
+from softpid.errors import InputError, counted, show_duration
 from softpid.history.reading import read_trends, signal_names
 from softpid.trendfiles.cells import BAD
-from softpid.trendfiles.order import counted
 from softpid.trendfiles.read_options import Column, Options
 from softpid.trendfiles.table import Signals, check_size, find_tags
 

@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from softpid.blocks.keys import show_duration
-from softpid.errors import InputError
+from softpid.errors import InputError, counted, show_duration
 from softpid.graph.arrays import Array, Indices, Mask
 
 Lines = NDArray[np.int32]  # each row's line in the file
@@ -36,10 +35,6 @@ def in_order(time: Array, values: Array, lines: Lines, notes: list[str]) -> tupl
     if twice := int((repeats & ~copies).sum()):
         notes.append(f"kept {counted(twice, 'row')} with the same time as the row before")
     return time[~copies], values[:, ~copies]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _copies(time: Array, values: Array) -> Mask:

@@ -8,12 +8,12 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from softpid.errors import InputError
+from softpid.errors import InputError, counted
 from softpid.graph.arrays import Array, Mask
 from softpid.trendfiles import cells
 from softpid.trendfiles.cells import BAD, NUMBER, STAMP, TEXT, Numbers, tidy
 from softpid.trendfiles.layout import TIME_NAME, Row, bare, bracketed, choices, filled, find, folded
-from softpid.trendfiles.order import Lines, counted, in_order
+from softpid.trendfiles.order import Lines, in_order
 from softpid.trendfiles.read_options import Column, Options
 from softpid.trendfiles.sources import Sheet
 from softpid.trendfiles.time_column import find_clock

@@ -12,19 +12,15 @@ from typing import IO, Unpack
 import numpy as np
 from scipy.ndimage import median_filter
 
-from softpid.blocks.keys import show_duration
 from softpid.config.messages import validate
-from softpid.errors import InputError
+from softpid.errors import InputError, counted, log, show_duration
 from softpid.graph.arrays import Array, Indices, Mask
 from softpid.history.reading import is_history
 from softpid.simulation.step_measures import noise_level
 from softpid.trendfiles import sources
 from softpid.trendfiles.from_history import read_history
-from softpid.trendfiles.order import counted
 from softpid.trendfiles.read_options import Column, Options, ReadingKeys
 from softpid.trendfiles.table import Signals, TableReader
-
-log = logging.getLogger(__name__)
 
 Source = str | os.PathLike[str] | sources.NamedColumns
 

@@ -7,18 +7,16 @@ shows is never old, and one that stops asking is dropped.
 
 import asyncio
 import contextlib
-import logging
 from typing import Annotated, Literal
 
 from aiohttp import WSCloseCode, WSMsgType, web
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
+from softpid.errors import log
 from softpid.live.operator.commands import Reply
 from softpid.web.access import Access
 from softpid.web.hub import Hub, encoded
 from softpid.web.trend_keeper import Feed
-
-log = logging.getLogger(__name__)
 
 PATIENCE = 10.0  # seconds that a browser may keep us waiting
 LARGEST_MESSAGE = 4096

@@ -2,18 +2,16 @@
 
 import asyncio
 import json
-import logging
 import time
 from collections.abc import Callable
 from functools import lru_cache, partial
 
 from softpid.engine.building.systems import systems
+from softpid.errors import log
 from softpid.live.session import Session
 from softpid.web.board import Board
 from softpid.web.trend_keeper import TrendKeeper
 from softpid.web.views import Faceplate, LiveDiagram
-
-log = logging.getLogger(__name__)
 
 BEAT = 0.25  # seconds between two updates
 COLLECTIONS = 5  # of frames in each beat: with many fast loops, the scan's ring is short

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import errno
-import logging
 import math
 import sys
 from collections.abc import AsyncIterator
@@ -15,14 +14,13 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from softpid.errors import InputError, nearest
+from softpid.errors import InputError, log, nearest
 from softpid.live.session import Service, Session
 from softpid.web.access import Access
 from softpid.web.browser_socket import NEEDS_TOKEN, BrowserSocket
 from softpid.web.hub import Hub
 from softpid.web.metrics import Snapshot
 
-log = logging.getLogger(__name__)
 # aiohttp would quote a malformed request, token and all, under a traceback.
 log.addFilter(lambda r: not (r.exc_info and isinstance(r.exc_info[1], HttpProcessingError)))
 

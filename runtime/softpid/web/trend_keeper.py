@@ -3,7 +3,6 @@
 import asyncio
 import csv
 import io
-import logging
 import math
 from collections.abc import AsyncIterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,13 +14,11 @@ from pathlib import Path
 import numpy as np
 
 from softpid.blocks.keys import SignalName
-from softpid.errors import InputError
+from softpid.errors import InputError, log
 from softpid.history.reading import read_trends
 from softpid.web.board import GRACE, Board
 from softpid.web.pens import Columns, listed
 from softpid.web.trend_memory import Rows, TrendMemory
-
-log = logging.getLogger(__name__)
 
 MOST_VALUES = 2**19  # taken from the scan at once, which bounds the time and the memory
 MOST_ROWS = 500_000  # from the history file, in one download

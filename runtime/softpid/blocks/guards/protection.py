@@ -12,9 +12,10 @@ from softpid.blocks.block import SWITCHED_OFF, Block, Blocks, Restart, Standstil
 from softpid.blocks.field.sensor import range_behind
 from softpid.blocks.guards.alarms import ALARM, ALARMS, LASTING_FAULT, Alarms, button
 from softpid.blocks.guards.response import FREEZE, RISE, STALL
-from softpid.blocks.keys import SignalName, Wire, Word, show_duration
+from softpid.blocks.keys import SignalName, Wire, Word
 from softpid.blocks.ports import BAD, FREE, GOOD, HELD, TRIPPED, Port, Role, Signal, flag, worst
 from softpid.blocks.spans import Span
+from softpid.errors import show_duration
 from softpid.graph.terms import RUNNING, Cell, Keep, Term, Value, select, term
 
 _BITS = ", ".join(f"{1 << bit} {name}" for bit, name in enumerate(ALARMS))

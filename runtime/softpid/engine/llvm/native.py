@@ -6,7 +6,6 @@ A warm start loads one object file and never imports numba.
 import contextlib
 import ctypes
 import hashlib
-import logging
 import os
 import platform
 import re
@@ -25,8 +24,7 @@ import numpy as np
 from platformdirs import user_cache_path
 
 from softpid.engine.llvm.stages import Kind
-
-log = logging.getLogger(__name__)
+from softpid.errors import log
 
 _lock = threading.RLock()
 _loaded: dict[str, tuple[object, int]] = {}

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from softpid.engine.legend import Memory
+from softpid.errors import log
 from softpid.graph.arrays import Array, Indices
 from softpid.history import schema
 from softpid.history.record import pending
@@ -24,8 +25,6 @@ from softpid.history.resume.restart import restart
 from softpid.live.operator.commands import CommandRecord
 from softpid.live.scan.frames import Entry, Image
 from softpid.live.session import Session
-
-log = logging.getLogger(__name__)
 
 POLL = 0.05  # seconds
 IMAGE_EVERY = 3600.0  # a replay can begin at any image, so older records can expire

@@ -1,7 +1,6 @@
 """A history file that is open for writing. Every call may wait for the disk."""
 
 import contextlib
-import logging
 import math
 import os
 import sqlite3
@@ -13,10 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from softpid.config.retention import History
-from softpid.errors import InputError
+from softpid.errors import InputError, log
 from softpid.history import schema
-
-log = logging.getLogger(__name__)
 
 Row = tuple[str, Mapping[str, object]]
 """A table, and its columns but for `run`. An array is packed, and a `note` follows `memory`."""

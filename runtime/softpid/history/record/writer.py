@@ -1,6 +1,5 @@
 """The thread that waits for the disk, so that nothing else has to."""
 
-import logging
 import sqlite3
 import threading
 import time
@@ -9,9 +8,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from softpid.config.retention import History
+from softpid.errors import log
 from softpid.history.record.store import Row, Store
-
-log = logging.getLogger(__name__)
 
 MAX_BACKLOG = 2**25  # bytes
 _FAILURES = (sqlite3.Error, OSError, ValueError)

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from softpid.blocks import cascade
-from softpid.blocks.keys import SignalName, show_duration
+from softpid.blocks.keys import SignalName
 from softpid.config.model import SECTIONS, Config
 from softpid.engine.legend import Memory
-from softpid.errors import InputError
+from softpid.errors import InputError, listed, show_duration
 from softpid.history import schema
 from softpid.history.resume import carry, salvage
 from softpid.history.resume.age import Boot, outage
 from softpid.history.resume.salvage import Checkpoint
-from softpid.live.operator.edits import differences, is_label, listed
+from softpid.live.operator.edits import differences, is_label
 from softpid.live.scan.runtime import Runtime
 
 # With its wires, these make a block another one. Each has its default.

@@ -4,18 +4,15 @@ With MQTT 5 they go at QoS 1, since only then is a refusal reported. With 3.1.1 
 says nothing and nothing expires, so they go at QoS 0, which brokers are least likely to queue.
 """
 
-import logging
 import math
 from collections.abc import Iterable
 from functools import partial
 
+from softpid.errors import listed, log
 from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.payloads import payload_for
-from softpid.live.operator.edits import listed
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
-
-log = logging.getLogger(__name__)
 
 SHORTEST_LIFE, LONGEST_LIFE = 2, 60  # brokers count whole seconds, so 1 could mean none
 

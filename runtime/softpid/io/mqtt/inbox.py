@@ -1,11 +1,11 @@
 """Hand each message from the broker to whatever it is for, and read those for inputs."""
 
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
+from softpid.errors import log
 from softpid.io.inputs import Intake
 from softpid.io.mqtt import payloads
 from softpid.io.mqtt.publishing import Publisher
@@ -13,8 +13,6 @@ from softpid.io.mqtt.remote import Remote
 from softpid.io.mqtt.twins import Twins
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
-
-log = logging.getLogger(__name__)
 
 Route = Callable[[bytes, bool, float], None]
 

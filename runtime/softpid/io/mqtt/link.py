@@ -2,13 +2,13 @@
 
 import asyncio
 import contextlib
-import logging
 import random
 from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
 from softpid.config.devices import Address, Mqtt
+from softpid.errors import log
 from softpid.io.driver import FAREWELL, Dispatcher
 from softpid.io.inputs import Intake
 from softpid.io.mqtt.client import broker
@@ -27,8 +27,6 @@ from softpid.live.operator.outage import at_odds
 from softpid.live.scan import clock
 from softpid.live.session import Session, pause
 from softpid.live.throttle import Throttle
-
-log = logging.getLogger(__name__)
 
 FIRST_RETRY, LAST_RETRY = 0.25, 5.0
 LAST_REPLIES = 1.5  # how long, of its farewell, a stop waits for commands to be stored

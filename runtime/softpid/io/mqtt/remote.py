@@ -3,17 +3,14 @@
 import asyncio
 import contextlib
 import json
-import logging
 from collections import deque
 
-from softpid.blocks.keys import show_duration
+from softpid.errors import log, show_duration
 from softpid.io.mqtt.client.connection import BrokerConnection
 from softpid.io.mqtt.payloads import text_of, to_json
 from softpid.live.operator.commands import Reply
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
-
-log = logging.getLogger(__name__)
 
 MAX_COMMAND = 4096
 RATE, BURST = 100, 1000  # checking a command takes time that outputs need

@@ -3,17 +3,15 @@
 Runs know of each other by `status` and by their reports on `scan`.
 """
 
-import logging
 import math
 import secrets
 import time
 from collections.abc import Callable
 
+from softpid.errors import log
 from softpid.io.mqtt.payloads import Unreadable, document_of, text_of
 from softpid.live.scan import clock
 from softpid.live.throttle import Throttle
-
-log = logging.getLogger(__name__)
 
 # How long to wait for a sign of life from the run that drives. It reports every second.
 AFTER_ONLINE = 2.0  # which a power cut may have left behind

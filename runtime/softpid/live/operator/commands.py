@@ -1,7 +1,6 @@
 """The one path by which anything changes in a running system: checked, applied whole, logged."""
 
 import json
-import logging
 from collections.abc import Callable, Iterator, Mapping
 from typing import NotRequired, TypedDict, cast
 
@@ -13,11 +12,9 @@ from softpid.blocks.loop.pid_records import MANUAL
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
 from softpid.config.messages import retuned
 from softpid.config.risks import left_running
-from softpid.errors import InputError, nearest
+from softpid.errors import InputError, log, nearest
 from softpid.live.operator.autotuning import Autotuning
 from softpid.live.scan.runtime import Runtime
-
-log = logging.getLogger(__name__)
 
 GAINS = (*STANDARD, *PARALLEL)
 BUTTONS = ("acknowledge", "reset_trip")

@@ -20,8 +20,3 @@ def differences(old: object, new: object) -> Edits:
 
 def is_label(key: str) -> bool:
     return key.rpartition(".")[2] in ("description", "unit")
-
-
-def listed(names: list[str]) -> str:
-    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
-    return ", ".join(names[:5]) + more

@@ -1,14 +1,11 @@
 """What waits when the devices have been without this run: suspended, cut off or standing by."""
 
-import logging
 from collections.abc import Collection, Mapping
 from functools import partial
 
-from softpid.blocks.keys import show_duration
 from softpid.config.retention import History
+from softpid.errors import log, show_duration
 from softpid.live.operator.commands import Commands
-
-log = logging.getLogger(__name__)
 
 
 def recover(commands: Commands, seconds: float, unknown: Collection[str] = ()) -> list[str]:

@@ -1,12 +1,9 @@
 """Real-time priority and a processor of its own, for the scan's thread alone."""
 
-import logging
 import os
 from collections.abc import Callable
 
-from softpid.errors import InputError
-
-log = logging.getLogger(__name__)
+from softpid.errors import InputError, log
 
 
 def thread_setup(priority: int | None, cpu: int | None) -> Callable[[], None]:

@@ -11,11 +11,10 @@ from typing import TypedDict
 
 import numpy as np
 
-from softpid.blocks.keys import show_duration
 from softpid.config.model import Config
 from softpid.engine.machine import Machine
 from softpid.engine.memory import Write
-from softpid.errors import InputError
+from softpid.errors import InputError, show_duration
 from softpid.graph.arrays import Array, Indices
 from softpid.live.scan import clock
 from softpid.live.scan import pacer as p

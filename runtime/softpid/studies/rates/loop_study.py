@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Literal, TypedDict
 
-from softpid.blocks.keys import show_duration
+from softpid.errors import show_duration
 from softpid.tuning.tuned import PidKeys
 
 LinkKey = Literal["jitter", "delay", "loss", "seed"]

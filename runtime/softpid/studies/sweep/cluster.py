@@ -1,6 +1,5 @@
 """Run a sweep's chunks on a Dask cluster. Dask runs a lost worker's chunks again elsewhere."""
 
-import logging
 import tempfile
 from collections.abc import Callable
 from importlib.metadata import version
@@ -9,13 +8,12 @@ from typing import NamedTuple, TypeVar
 
 from softpid.config.model import Config
 from softpid.config.text import read_text
-from softpid.errors import InputError
+from softpid.errors import InputError, log
 from softpid.studies.sweep.chunk import ChunkResult, Crew, run_chunk
 from softpid.studies.sweep.plan import Plan, Values
 
 CONNECT_SECONDS = 10
 T = TypeVar("T")
-log = logging.getLogger(__name__)
 
 
 class Parcel(NamedTuple):
