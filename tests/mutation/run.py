@@ -36,7 +36,7 @@ from softpid.engine.building import evaluate  # noqa: E402
 from softpid.engine.llvm import native  # noqa: E402
 
 TESTS = [
-    *("blocks", "safety", "io/test_outputs.py", "live/test_reload.py"),
+    *("blocks", "safety", "io/test_outputs.py", "io/test_driver.py", "live/test_reload.py"),
     *("history/resume", "history/replay", "history/test_released.py"),
 ]
 SLOW = 1.5  # processor seconds; a test that takes longer, while it is traced, is left out

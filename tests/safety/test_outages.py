@@ -36,7 +36,7 @@ class Driver:
         return self.safe.values(self.now)[0]
 
 
-@pytest.mark.parametrize(("away", "is_outage"), [(1.9, False), (2.1, True)])
+@pytest.mark.parametrize(("away", "is_outage"), [(2.0, False), (2.1, True)])
 @pytest.mark.parametrize(
     "block",
     [
@@ -69,11 +69,11 @@ def test_manual_and_programs_wait_after_a_long_outage(start, caplog, max_age, aw
     before = driver.sent()
     assert before > 20 and driver.sent(away) == (3 if waits else before)
     run.tick(3)
+    assert (driver.sent() == 3) == waits
+    undo = '{"mode": "auto"} or a manual output' if by_hand else '{"paused": false}'
     assert (
-        (driver.sent() == 3)
-        == waits
-        == ("waits, as the devices were without this run for" in caplog.text)
-    )
+        f"without this run for {away / 60:g} min; check it, and send {undo}" in caplog.text
+    ) == waits
     if max_age:
         run.kill()
         run = start(run.config, after=0)
@@ -93,6 +93,75 @@ def test_one_drivers_outage_is_not_hidden_by_another_that_goes_on(start):
     assert safe.values(now, "lost")[0] == 40
     assert {safe.values(now + k * SECOND, "steady")[0] for k in range(61)} == {40}
     assert safe.values(now + 60 * SECOND, "lost")[0] == 0
+
+
+def in_manual(start, manual=40):
+    system = kiln(setpoint=50, mode="manual", manual=manual)
+    run = start(system.with_values({"history.max_age": 60}))
+    run.tick(2, probe=10, door=0)
+    return run, run.session.safe, clock.now_ns()
+
+
+@pytest.mark.parametrize(("back", "sent"), [("steady", 40), ("lost", 0), (None, 0)])
+def test_an_outage_lasts_from_when_its_own_devices_were_last_served(start, back, sent):
+    """With no peer named, as after Ctrl-Z, the longest counts."""
+    _, safe, now = in_manual(start)
+    safe.values(now, "lost")
+    for k in range(61):
+        safe.values(now + k * SECOND, "steady")
+    safe.recover(now + 61 * SECOND, peer=back)
+    assert safe.values(now + 61 * SECOND, "steady")[0] == sent
+
+
+def test_an_outage_is_answered_once(start):
+    run, safe, now = in_manual(start)
+    safe.recover(now + 100 * SECOND, peer="")
+    run.tick()
+    run.command("A", mode="manual", manual=30)
+    run.tick()
+    assert safe.values(now + 101 * SECOND)[0] == 30
+
+
+def test_a_loop_that_is_held_at_its_safe_output_by_hand_stays_in_manual(start):
+    run, safe, now = in_manual(start, manual=0)
+    safe.values(now + 100 * SECOND)
+    run.tick()
+    assert run.session.commands.value("A", "mode") == "manual"
+
+
+def test_a_takeover_counts_as_a_long_outage(start, caplog):
+    _, safe, now = in_manual(start)
+    safe.recover(now, unknown=[])
+    assert safe.values(now)[0] == 0
+    assert "the devices were without this run; check it" in caplog.text
+
+
+def test_a_takeover_before_the_first_scan_leaves_a_program_to_begin(start):
+    run = start(kiln())
+    assert at_odds(run.session.commands, in_auto(run.session.commands)) == []
+    run.session.safe.recover(clock.now_ns(), unknown=[])
+    run.tick(3, probe=20, door=0)
+    assert run["ramp.out"] == pytest.approx(21)
+
+
+def test_a_relays_rest_does_not_interrupt_another_output(start):
+    relay = {"block.b": {"type": "pwm", "input": 100, "period": 20, "min_pulse": 7}}
+    relay["output.fan"] = {"from": "b.out", "topic": "fan"}
+    run = start(kiln(setpoint=50).with_values(relay))
+    run.tick(10, probe=40, door=0)
+    assert [*run.session.safe.values(clock.now_ns() + 3 * SECOND)] == [run["A.out"], 0]
+
+
+@pytest.mark.parametrize(
+    ("command", "left_alone", "odd"),
+    [({"mode": "auto"}, "AB", "AB"), ({"cascade": False}, "A", "AB"), ({"mode": "off"}, "A", "A")],
+)
+def test_which_loops_two_runs_compare(start, command, left_alone, odd):
+    run = start(kiln(setpoint=50).with_values({"loop.B": LOOP | {"setpoint": "A.out"}}))
+    run.command("B", **command)
+    run.tick(2, probe=40, door=0)
+    assert list(in_auto(run.session.commands)) == list(left_alone)
+    assert at_odds(run.session.commands, {}) == list(odd)
 
 
 def test_after_a_suspension_nothing_is_driven_before_the_scan_has_the_new_readings(start):

@@ -8,10 +8,10 @@ from pytest import approx
 from softpid.blocks.loop import pid_records as pid
 from softpid.blocks.loop.pid_records import BACK_CALCULATION, HOLD, INITIALISE, MANUAL, OFF
 from softpid.blocks.ports import BAD, STALE
-from support.controller import DT, STEADY, STEP, Controller
+from support.controller import DT, STEADY, STEP, Controller, waiting
 
 
-@pytest.mark.parametrize(("value", "output"), [(-20, 10), (33, 33), (120, 90)])
+@pytest.mark.parametrize(("value", "output"), [(-20, 10), (5, 10), (33, 33), (120, 90)])
 def test_a_tracked_value_stays_within_the_limits(value, output):
     out = Controller().scan(track=1, track_value=value)
     assert (out.out, out.tracking, out.closed, out.paused) == (output, 1, 0, 0)
@@ -227,3 +227,31 @@ def test_an_overflow_holds_the_output_and_leaves_nothing_behind():
     loop.tune(kp=2)
     loop.scan(mode=MANUAL, sp=0, pv=0)
     assert loop.out(sp=0, pv=0) == 40
+
+
+@pytest.mark.parametrize("kind", [{}, STEADY])
+def test_a_loop_in_auto_is_closed(kind):
+    assert Controller(**kind).scan().closed == 1
+
+
+def test_a_loop_that_holds_through_a_bad_pv_is_not_closed():
+    out = Controller(on_bad_pv=HOLD).scan(pv_quality=BAD)
+    assert (out.out, out.closed, out.paused) == (40, 0, 1)
+
+
+def test_a_ramped_setpoint_is_within_its_limits_before_the_first_reading():
+    assert waiting(sp_high=60, sp_ramp=3).scan(sp=80, pv_quality=BAD).working_sp == 60
+
+
+def test_a_derivative_on_the_error_gives_no_kick_after_a_gap():
+    assert Controller(kd=6, tf=1.5, c=1).scan(sp=57, gap=1).d == 0
+
+
+def test_a_wide_rate_limit_does_not_let_the_integral_pass_the_limits():
+    assert Controller(rate_limit=1000).scan(3, pv=0).i == 0
+
+
+def test_an_overflow_after_off_takes_the_output_into_its_limits():
+    loop = Controller(kp=1e20)
+    assert loop.out(mode=OFF) == 5
+    assert loop.out(pv=-1e290) == 10

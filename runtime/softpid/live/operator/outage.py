@@ -20,7 +20,7 @@ def recover(commands: Commands, seconds: float, unknown: Collection[str] = ()) -
     for name in sorted(runtime.machine.with_devices()):
         block = config.blocks[name]
         waits: dict[str, float | str] = {}
-        if name in unknown and block.MODES:
+        if name in unknown:
             waits, why = {"mode": "off"}, "another run had it tripped, or set otherwise"
         elif is_long and frame:
             waits = block.awaiting(partial(commands.value, name), partial(frame.port, name))
