@@ -236,6 +236,7 @@ class Tester:
             lines = {line for _, ways in found.values() for line in ways if line.startswith(stem)}
         paths = {name: tuple(map(ways.get, lines)) for name, (_, ways) in found.items()}
         names = [n for n in found if own[n]] or [n for n in found if any(paths[n])]
+        names = names or list(found)  # a file of records has no line that runs
         sizes, seen = Counter(own[name] for name in names), Counter()
 
         def cost(name):

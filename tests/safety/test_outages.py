@@ -186,6 +186,21 @@ def test_a_safe_output_that_a_tick_takes_during_a_reload_is_the_one_sent(start, 
     assert run.session.safe.on_stop == {"heat": 9}
 
 
+def test_a_stop_sends_the_safe_output_that_an_event_has_set(start):
+    system = kiln(setpoint=50, safe_output=7)
+    run = start(system.with_values({"event": [event(2, "loop.A.safe_output", 11)]}))
+    assert run.session.safe.on_stop == {"heat": 7}
+    run.tick(4, probe=40, door=0)
+    assert run.session.safe.on_stop == {"heat": 11}
+
+
+@pytest.mark.parametrize(("action", "is_warned"), [("reverse", True), ("direct", False)])
+def test_a_low_trip_guards_a_cooler_and_no_heater(action, is_warned):
+    loop = LOOP | {"setpoint": 50, "alarms": {"low_low": 5, "trip": ["low_low"]}}
+    system = rig("A.out", loop={"A": loop}).with_values({"loop.A.pid.action": action})
+    assert any("has no guard" in line for line in softpid.check(system)["warnings"]) == is_warned
+
+
 def test_a_finished_program_and_a_loop_in_auto_need_no_operator(start):
     run = start(kiln({"segments": [{"to": 60}]}))
     driver = Driver(run)

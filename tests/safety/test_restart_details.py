@@ -421,3 +421,40 @@ def test_off_and_the_end_of_a_firing_are_found_in_a_state_without_their_cells(st
     second = start(kiln().with_values(edits))
     second.tick(probe=10)
     assert (second["firing.out"], second["TIC.mode"]) == (80, 2)
+
+
+def test_a_trip_outlives_the_edit_that_removes_every_alarm(start):
+    first = start(kettle())
+    first.tick(2, probe=95)
+    first.stop()
+    second = start(kettle(alarms=None))
+    second.tick(2, probe=40)
+    assert (second["TIC.tripped"], second["TIC.out"]) == (1, 0)
+
+
+@pytest.mark.parametrize(("commands", "mode"), [(["auto", "off"], "off"), ([], "auto")])
+def test_only_the_files_own_off_gives_way_to_an_edit(start, commands, mode):
+    first = start(kettle(mode="off"))
+    first.tick(probe=56)
+    for word in commands:
+        first.command("TIC", mode=word)
+        first.tick(probe=56)
+    first.stop()
+    assert start(kettle(mode="auto")).session.commands.value("TIC", "mode") == mode
+
+
+def test_a_loop_goes_on_with_its_last_good_setpoint_while_that_signal_is_silent(again):
+    system = kettle().with_values({"input.dial": {"topic": "d"}, "loop.TIC.setpoint": "dial"})
+    run = again(system)
+    run.tick(2, probe=50)
+    assert run["TIC.sp"] == 56
+
+
+@pytest.mark.parametrize("local", [30, 70])
+def test_a_local_setpoint_at_an_end_of_the_new_range_is_kept(again, local):
+    system = kettle(alarms=None).with_values(
+        {"input.dial": {"topic": "d"}, "loop.TIC.setpoint": "dial"}
+    )
+    run = again(system, {"loop.TIC.sensor.range": [30, 70]}, cascade=False, setpoint=local)
+    run.tick(probe=50, dial=56)
+    assert run["TIC.sp"] == local

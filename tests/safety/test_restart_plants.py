@@ -153,3 +153,11 @@ def test_an_event_is_due_after_the_time_that_was_left_at_a_new_tick(again):
 def test_a_new_block_may_have_an_event_that_has_passed(again):
     new = {"block.g": {"type": "gain", "input": 1, "gain": 2}}
     assert again(kettle(), new | {"event": [event(1, "block.g.gain", 3)]}).note == WARM
+
+
+@pytest.mark.parametrize("ticks", [1, 2, 3])
+def test_a_step_that_is_within_a_dead_time_arrives_on_time(again, ticks):
+    run = again(pot("1.7 exp(-6.5s)/(12s+1)"), ticks=ticks, manual=30)
+    run.tick(8)
+    since = np.maximum(np.arange(8) + ticks - 6.5, 0)
+    assert run.trace("P.y") == approx(34 + 17 * (1 - np.exp(-since / 12)))

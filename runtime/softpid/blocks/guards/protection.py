@@ -103,7 +103,7 @@ class Protected(Block):
 
     def risks(self, blocks: Blocks) -> Iterator[str]:
         for key in ("hysteresis", "alarms.deadband"):
-            if key.partition(".")[0] in vars(self) and (lookup(self, key) or 0) < 0:
+            if key.partition(".")[0] in vars(self) and lookup(self, key) < 0:
                 yield f"{key} is a distance, and below 0 it works the wrong way; leave out the sign"
         wire = self.measured()
         if isinstance(wire, SignalName) and self.alarms.configured:
