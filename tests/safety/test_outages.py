@@ -113,6 +113,14 @@ def test_an_outage_lasts_from_when_its_own_devices_were_last_served(start, back,
     assert safe.values(now + 61 * SECOND, "steady")[0] == sent
 
 
+def test_a_short_suspension_late_in_a_run_is_a_short_outage(start):
+    _, safe, now = in_manual(start)
+    for k in range(100):
+        safe.values(now + k * SECOND)
+    safe.recover(now + 110 * SECOND)
+    assert safe.values(now + 110 * SECOND)[0] == 40
+
+
 def test_an_outage_is_answered_once(start):
     run, safe, now = in_manual(start)
     safe.recover(now + 100 * SECOND, peer="")

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from softpid import InputError, Simulation
+from softpid import InputError, Simulation, check
 from softpid.blocks.guards.alarms import ALARMS
 from support import config
 
@@ -294,3 +294,11 @@ def test_the_bad_pv_alarm_itself_is_always_good():
     loops = {"l": LOOP, "m": {"pv": 5, "mode": "manual", "manual": 45, "trip_on": "w.alarm_bad_pv"}}
     run = Simulation(config(input=INPUTS, loop=loops, block={"w": WATCH | {"input": "l.out"}}))
     assert trace(run, "m.out", 50, math.nan) == [45, 45]
+
+
+@pytest.mark.parametrize("width", [-0.5, 0, 0.5])
+def test_only_a_distance_below_zero_is_warned_of(width):
+    stat = {"type": "on_off", "pv": "t", "setpoint": 9, "hysteresis": width}
+    made = system({"c": stat}, alarms=HIGH | {"deadband": width})
+    said = [line for line in check(made)["warnings"] if "is a distance" in line]
+    assert len(said) == (2 if width < 0 else 0)

@@ -458,3 +458,13 @@ def test_a_local_setpoint_at_an_end_of_the_new_range_is_kept(again, local):
     run = again(system, {"loop.TIC.sensor.range": [30, 70]}, cascade=False, setpoint=local)
     run.tick(probe=50, dial=56)
     assert run["TIC.sp"] == local
+
+
+def test_an_option_overrides_the_operator_even_with_the_files_own_value(start, monkeypatch):
+    first = start(kettle())
+    first.command("TIC", setpoint=75)
+    first.tick(2, probe=56)
+    first.stop()
+    second = with_flags(start, monkeypatch, kettle(), {"loop.TIC.setpoint": 60})
+    second.tick(probe=56)
+    assert second["TIC.sp"] == 60

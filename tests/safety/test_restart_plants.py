@@ -161,3 +161,10 @@ def test_a_step_that_is_within_a_dead_time_arrives_on_time(again, ticks):
     run.tick(8)
     since = np.maximum(np.arange(8) + ticks - 6.5, 0)
     assert run.trace("P.y") == approx(34 + 17 * (1 - np.exp(-since / 12)))
+
+
+def test_a_ramp_that_an_edit_has_put_off_leaves_its_value_where_it_was(again):
+    ramp = event(0, "loop.TIC.setpoint", 80) | {"over": 20}
+    run = again(kettle().with_values({"event": [ramp]}), {"event.0.at": 500}, ticks=4)
+    run.tick(3, probe=56)
+    assert run.note.startswith(WARM) and run.trace("TIC.sp") == approx([63] * 3)
