@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 import softpid
-from softpid.simulation.step_measures import step_response
+from softpid.step_measures import step_response
 from support import CONFIGS
 
 TIME = np.arange(1200.0)

@@ -9,7 +9,7 @@ from scipy.optimize import curve_fit
 
 import softpid
 from softpid import InputError
-from softpid.identification.lags import respond
+from softpid.analysis.lags import respond
 
 ROWS = 600
 TIME = np.arange(ROWS, dtype=float)

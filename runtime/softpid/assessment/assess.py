@@ -12,7 +12,7 @@ from softpid.assessment.setpoint_steps import find_steps
 from softpid.errors import InputError, counted, show_duration
 from softpid.graph.arrays import Array, Mask
 from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, Panels, figure, label, legend_above
-from softpid.simulation.step_measures import StepResponse, noise_level
+from softpid.step_measures import StepResponse, noise_level
 from softpid.trendfiles.read_options import Column, ReadingKeys
 from softpid.trendfiles.trend import Source, Trend, read_trend, usual_step
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from softpid.graph.arrays import Array
-from softpid.simulation.step_measures import (
+from softpid.step_measures import (
     SETTLED,
     StepResponse,
     noise_level,

@@ -15,7 +15,7 @@ from softpid.errors import InputError, show_duration
 if TYPE_CHECKING:
     from softpid.config.model import Config
     from softpid.engine.scores import Scores
-    from softpid.simulation.step_measures import StepResponse
+    from softpid.step_measures import StepResponse
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML config file.")]
 SetOption = Annotated[

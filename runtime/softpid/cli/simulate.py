@@ -13,7 +13,7 @@ def command(
     """Simulate a config for its duration, and score each loop."""
     from softpid.simulation.plots import plotted_signals
     from softpid.simulation.simulate import simulate
-    from softpid.simulation.step_measures import StepResponse
+    from softpid.step_measures import StepResponse
 
     config = common.load_config(file, settings)
     common.check_outputs(file, csv, plot=plot)

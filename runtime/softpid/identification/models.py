@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from softpid.analysis.lags import respond
 from softpid.graph.arrays import Array, Indices
-from softpid.identification.lags import respond
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from softpid.engine.scores import Scores
 from softpid.errors import DivergedError, InputError, log, placed, show_duration
 from softpid.graph.arrays import Array
 from softpid.simulation.plots import plot_run
-from softpid.simulation.step_measures import StepResponse
 from softpid.simulation.step_watcher import StepWatcher
+from softpid.step_measures import StepResponse
 
 MAX_TRACE_BYTES = 2**30
 _CHUNK_BYTES = 2**22

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from softpid.engine.llvm.event_table import due_at
 from softpid.engine.machine import Machine, Trace
 from softpid.graph.arrays import Array
-from softpid.simulation.step_measures import StepResponse, step_response
+from softpid.step_measures import StepResponse, step_response
 
 _SAMPLES = 80_000  # kept at full rate, shared among all steps
 

@@ -16,7 +16,7 @@ from softpid.config.messages import validate
 from softpid.errors import InputError, counted, log, show_duration
 from softpid.graph.arrays import Array, Indices, Mask
 from softpid.history.reading import is_history
-from softpid.simulation.step_measures import noise_level
+from softpid.step_measures import noise_level
 from softpid.trendfiles import sources
 from softpid.trendfiles.from_history import read_history
 from softpid.trendfiles.read_options import Column, Options, ReadingKeys
