@@ -1,6 +1,7 @@
 """Algebra on rational functions of s with dead time, kept in the factors they were written in."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import zip_longest
@@ -43,6 +44,37 @@ def divide(a: Polynomial, b: Polynomial) -> tuple[Polynomial, Polynomial]:
     return tuple(reversed(quotient)), tuple(rest)
 
 
+def is_stable(factor: Polynomial) -> bool:
+    """Whether no root lies to the right of the imaginary axis, in any run."""
+    if len(factor) <= 3:
+        return all(np.all(coefficient >= 0) for coefficient in factor)
+    lanes = np.column_stack(np.broadcast_arrays(*factor))
+    if not np.isfinite(lanes).all():
+        return False
+    return all(
+        np.roots(lane[::-1]).real.max(initial=0) <= 1e-12 for lane in np.unique(lanes, axis=0)
+    )
+
+
+def series(top: Polynomial, bottom: Polynomial, delay: Coefficient, count: int) -> Polynomial:
+    """The first terms of top · exp(-delay·s) / bottom about s = 0, where bottom is 1."""
+    late = tuple((-delay) ** power / math.factorial(power) for power in range(count))
+    terms: list[Coefficient] = []
+    for value in product([top, late])[:count]:
+        terms.append(value - sum(a * b for a, b in zip(bottom[1:], terms[::-1], strict=False)))
+    return tuple(terms)
+
+
+def leading(parts: Sequence[tuple[int, Polynomial]]) -> tuple[int, Coefficient]:
+    """Of a sum of series, each over a power of s: the power that is left, and its coefficient."""
+    for power in range(max(power for power, _ in parts), -1, -1):
+        terms = [found[own - power] for own, found in parts if own >= power]
+        each = np.array(np.broadcast_arrays(*terms))
+        if np.any(np.abs(each.sum(0)) > 1e-9 * np.abs(each).sum(0)):
+            break
+    return power, sum(terms)
+
+
 def order(factors: Iterable[Polynomial]) -> int:
     return sum(len(factor) - 1 for factor in factors)
 
@@ -60,8 +92,8 @@ class Branch:
         zeros, poles = [*self.zeros, *other.zeros], [*self.poles, *other.poles]
         if max(order(zeros), order(poles)) > MAX_ORDER:
             raise ValueError(f"the order is above the limit of {MAX_ORDER}")
-        # A cancelled integrator or unstable pole would otherwise stay on as a hidden state.
-        zeros = [zero for zero in zeros if not _take(poles, zero)]
+        if poles:  # a zero hides an unstable pole, but that still grows
+            zeros = [zero for zero in zeros if not (is_stable(zero) and _take(poles, zero))]
         return Branch(self.gain * other.gain, (*zeros,), (*poles,), self.delay + other.delay)
 
     def inverse(self) -> "Branch":
@@ -70,12 +102,28 @@ class Branch:
         return Branch(1 / self.gain, self.poles, self.zeros, -self.delay)
 
     @property
+    def integrators(self) -> int:
+        return sum(factor is S for factor in self.poles)
+
+    def series(self, top: Polynomial) -> Polynomial:
+        """Of its lags and dead time under `top`, as far as its integrators reach."""
+        lags = product(factor for factor in self.poles if factor is not S)
+        return series(top, lags, self.delay, self.integrators + 1)
+
+    @property
     def numerator(self) -> Polynomial:
         return product([(self.gain,), *self.zeros])
 
     @property
     def denominator(self) -> Polynomial:
         return product(self.poles)
+
+
+def integrators_cancel(branches: Sequence[Branch]) -> bool:
+    """Whether a sum of integrating branches has a steady state, as a moving average has."""
+    if sum(branch.integrators > 0 for branch in branches) < 2:
+        return False
+    return not leading([(b.integrators, b.series(b.numerator)) for b in branches])[0]
 
 
 def _take(factors: list[Polynomial], wanted: Polynomial) -> bool:

@@ -58,7 +58,6 @@ def test_every_example_is_stable(cli, example):
         ("--tf '-2/(5s+1)^3' --kc 9", "this plant needs direct"),
         ("--tf '3/(14s+1)' --kc 2", "14.3% of a setpoint step"),
         ("--tf '3/(14s+1)' --kc 2 --tick 1", "if the controller were continuous"),
-        ("--tf '3 exp(-2s)/(14s+1)'", "no controller"),
     ],
 )
 def test_tables_and_plots(cli, tmp_path, words, expected):

@@ -199,7 +199,7 @@ def test_loops_that_fight_are_slowed():
 def test_decouplers_leave_each_loop_its_own_plant():
     found = softpid.analyze(example("wood_berry_decoupled"), loop="distillate")
     alone = softpid.analyze(tf="12.8 exp(-60s)/(1002s+1)", kc=0.375, ti=497.4, tick=3)
-    assert found.loops["distillate"]["ms"] == approx(alone.ms, rel=1e-3)
+    assert found.loops["distillate"]["ms"] == approx(alone.ms, rel=0.02)  # but for their holds
 
 
 @pytest.mark.parametrize(
@@ -211,7 +211,7 @@ def test_decouplers_leave_each_loop_its_own_plant():
     ],
 )
 def test_gains_come_in_the_configs_own_terms(pid, expected):
-    found = softpid.tune(single("2 exp(-2.5s)/((20s+1)(10s+1))", pid=pid), kind="pid")
+    found = softpid.tune(single("2 exp(-2.5s)/((20s+1)(10s+1))", pid=pid), rule="simc", kind="pid")
     assert found.loops["loop"]["pid"] == approx(expected)
 
 

@@ -92,7 +92,11 @@ def test_sampled_p_control():
 def test_agrees_with_python_control(plant, tuning):
     kc, ti, td = tuning
     s = control.tf("s")
-    loop = control.tf(*plant) * kc * (1 + (1 / (ti * s) if ti else 0) + (td * s if td else 0))
+    loop = (
+        control.tf(*plant)
+        * kc
+        * (1 + (1 / (ti * s) if ti else 0) + (td * s / (td / 10 * s + 1) if td else 0))
+    )
     poles = control.feedback(loop).poles()
     assume(np.abs(poles.real / np.abs(poles)).min() > 1e-4)
     found = softpid.analyze(tf="/".join(map(written, plant)), kc=kc, ti=ti, td=td)
@@ -107,7 +111,7 @@ def test_agrees_with_python_control(plant, tuning):
         above = [gain for gain in gains if 1 < gain < 1e12]
         assert found.gain_margin == approx(min(above, default=math.inf), rel=1e-5)
         assert (found.lower_gain_margin or 0) == approx(max(gains[gains < 1], default=0), abs=1e-6)
-    frequency = np.r_[np.geomspace(1e-5, 1e5, 20_000), np.abs(poles.imag[poles.imag > 0])]
+    frequency = np.r_[np.geomspace(1e-5, 1e5, 20_000), 1e12, np.abs(poles.imag[poles.imag > 0])]
     value = loop(1j * frequency)
     assert found.ms == approx(np.abs(1 / (1 + value)).max(), rel=5e-3)
     assert found.mt == approx(np.abs(value / (1 + value)).max(), rel=5e-3)
@@ -249,7 +253,7 @@ def test_a_resonance_crosses_over_three_times(delay):
     ],
 )
 def test_hard_verdicts(tf, keys, stable):
-    assert softpid.analyze(tf=tf, **keys).stable == stable
+    assert softpid.analyze(tf=tf, derivative_filter=math.inf, **keys).stable == stable
 
 
 def test_the_delay_margin_uses_up_the_stability():

@@ -109,7 +109,9 @@ def test_every_stored_name_still_has_its_cell(name, path):
     def cells(legend):
         blocks = (block for group in legend for block in group["blocks"])
         found = ((block["names"][0], cell) for block in blocks for cell in block["cells"])
-        return {pair for pair in found if not pair[1].startswith("clock.")}
+        # No restart takes these over. Of a relay test, it reads only where the output was.
+        passing, read = ("clock.", "relay."), ("relay.last_active", "relay.bias")
+        return {pair for pair in found if pair[1] in read or not pair[1].startswith(passing)}
 
     runtime = Runtime(stored(name, path))
     runtime.close()

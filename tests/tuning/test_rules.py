@@ -32,12 +32,13 @@ LONG = "(-0.3s+1)(0.08s+1)/((2s+1)(s+1)(0.4s+1)(0.2s+1)(0.05s+1)^3)"
 )
 def test_skogestads_table(tf, published):
     *gains, ms = published.split()
-    found = softpid.tune(tf=tf, kind="pid" if len(gains) == 3 else "pi")
+    plain = {"tf": tf, "derivative_filter": math.inf}  # as the paper has it
+    found = softpid.tune(**plain, kind="pid" if len(gains) == 3 else "pi")
     assert [found.kc, found.ti, found.td][: len(gains)] == [digits(gain) for gain in gains]
     assert found.form == ("series" if found.td else "ideal")
     # The published Ms is that of the rounded gains.
     rounded = dict(zip(("kc", "ti", "td"), map(float, gains), strict=False))
-    assert softpid.analyze(tf=tf, form="series", **rounded).ms == digits(ms)
+    assert softpid.analyze(**plain, form="series", **rounded).ms == digits(ms)
     assert found.ms == approx(float(ms), abs=0.01)
 
 
@@ -121,7 +122,7 @@ def test_tau_c_and_half_the_tick():
 
 
 def test_pid_cancels_an_oscillation():
-    found = softpid.tune(tf="3 exp(-2s)/(25s^2+2s+1)", kind="pid")
+    found = softpid.tune(tf="3 exp(-2s)/(25s^2+2s+1)", kind="pid", derivative_filter=math.inf)
     assert (found.kc, found.ti, found.td) == approx((2 / 12, 2, 12.5))
     assert found.gain_margin == approx(math.pi)
 
@@ -181,7 +182,9 @@ def test_what_is_offered_is_stable(leads, lags, rule, kind):
     except softpid.InputError as error:
         assert "Use --rule" in str(error)
         return
-    numerator = 3 * np.polymul([*leads, 1], [found.kd, found.kp, found.ki])
-    times = [*lags, 0.3]
+    lag = found.kd / (found.kp or 1) / 10
+    controller = np.polyadd(np.polymul([found.kp, found.ki], [lag, 1]), [found.kd, 0, 0])
+    numerator = 3 * np.polymul([*leads, 1], controller)
+    times = [*lags, 0.3, *filter(None, [lag])]
     denominator = np.polymul(np.poly([-1 / t for t in times]) * np.prod(times), [1, 0])
     assert np.roots(np.polyadd(numerator, denominator)).real.max() < 0

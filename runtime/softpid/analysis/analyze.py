@@ -1,6 +1,7 @@
 """Analyse a transfer function under a controller, each loop of a config, or a polynomial."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Literal
@@ -13,12 +14,14 @@ from softpid.analysis.loops.linear_config import Model
 from softpid.analysis.loops.part import NoModelError
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.routh import Pole, RouthArray, polynomial
-from softpid.analysis.lti.zpk import read
+from softpid.analysis.lti.zpk import ZpkSum, read
+from softpid.analysis.open_loop import OpenLoop, OpenLoopStep
 from softpid.analysis.options import Time
 from softpid.analysis.pairing import Pairing, pairings
 from softpid.analysis.report import LoopReport, closed_loop, offset, stability, ultimate
 from softpid.config.model import Config
-from softpid.errors import InputError
+from softpid.config.paths import match
+from softpid.errors import InputError, nearest
 
 _Level = tuple[float, float]  # the swing, or 0 if none is given, and the change of flow
 
@@ -40,6 +43,9 @@ class Analysis(LoopReport):
     operating_point: dict[Literal["pv", "out"], float]
     plants: dict[str, dict[str, str]]
     rga: list[Pairing]
+    closed_loop: dict[Literal["setpoint", "load"], str]
+    step: OpenLoopStep
+    steps: dict[str, dict[str, OpenLoopStep]]
 
 
 def analyze(
@@ -52,8 +58,10 @@ def analyze(
     ki: float | None = None,
     form: str | None = None,
     action: str | None = None,
+    derivative_filter: float | None = None,
     tick: Time = None,
     loop: str | None = None,
+    plant: str | None = None,
     poly: str | None = None,
     disturbance: str | None = None,
     allowed_error: float | None = None,
@@ -69,6 +77,7 @@ def analyze(
     The keywords are the options of `softpid analyze`, and the result is its JSON object.
     """
     controller = {"ti": ti, "td": td, "ki": ki, "form": form, "action": action}
+    controller["derivative_filter"] = derivative_filter
     if disturbance is None:
         sizes = {"allowed_error": allowed_error, "input_range": input_range}
         options.refuse("needs --disturbance", **sizes, disturbance_size=disturbance_size)
@@ -77,7 +86,11 @@ def analyze(
         options.positive(input_range, "--input-range"),
         options.positive(disturbance_size, "--disturbance-size") or 1.0,
     )
-    others = {"tf": tf, "tick": tick, "loop": loop, "disturbance": disturbance, **controller}
+    others = {"tick": tick, "loop": loop, "disturbance": disturbance, **controller}
+    if plant is not None:
+        given = {"tf": tf, "poly": poly, "kc": kc, "swing": swing, **others}
+        options.refuse("does not apply to --plant, which is a plant of a config", **given)
+    others["tf"] = tf
     if (poly is not None or residence_time is not None) and config is not None:
         raise InputError("--poly and --residence-time stand in place of a config; give just one")
     if poly is not None:
@@ -95,15 +108,21 @@ def analyze(
     config = options.subject(config, tf, tick)
     if config is not None:
         options.refuse("goes with --tf; use --set loop.NAME.pid.KEY=VALUE", kc=kc, **controller)
+        if plant is not None or not config.loop:
+            return _analyze_plants(Model(config), plant)
         return _analyze_config(Model(config), loop, disturbance, limits, level)
     options.refuse("needs a config", loop=loop)
-    process = options.typed_process(str(tf), tick)
+    process = options.typed_process(str(tf), tick, derivative_filter)
     process = replace(process, gains=_typed_gains(process, kc, ti, td, ki, form, action))
     report = _analyze_loop(process, level)
     check = None
     if disturbance is not None:
         check = Controllability(process, read(disturbance, "--disturbance"), limits)
         report["controllability"] = check.report()
+    elif not process.gains:
+        alone = OpenLoop(process.plant)
+        report["step"] = alone.measures()
+        return report.drawn_by(partial(plots.draw_plants, {"": alone}, False))
     return report.drawn_by(partial(plots.draw_loops, {"": (process, check)}, False))
 
 
@@ -139,7 +158,7 @@ def _typed_gains(
 
 def _analyze_loop(process: Process, level: _Level) -> Analysis:
     gains, notes = process.gains, []
-    report = Analysis(tf=process.pv[0].text() if not process.others else None, tick=process.period)
+    report = Analysis(tf=None if process.loops else process.plant.text(), tick=process.period)
     if gains:
         report |= stability(process, gains)
         report["offset"] = offset(process, gains) if report.stable else None
@@ -152,7 +171,7 @@ def _analyze_loop(process: Process, level: _Level) -> Analysis:
     report["unstable_plant_poles"] = int(min(process.unstable_poles, 1e6))
     if process.unstable_poles:
         notes.append("The plant is unstable with this loop open.")
-    plant = process.outline or process.pv[0]
+    plant = process.plant
     if level[0] and plant.integrators == 1 and plant.steady_gain:
         report["level"] = averaging_level(1 / abs(plant.steady_gain), *level)
     elif level[0]:
@@ -175,8 +194,8 @@ def _analyze_config(
             continue
         part, check = model.parts[name], None
         report = loops[name] = _analyze_loop(process, level)
-        report.notes.extend(model.notes(name))
-        report["closed"] = [other.name for other in process.others]
+        report.notes.extend(model.notes(name, process))
+        report["closed"] = process.loops
         report["operating_point"] = {port: part.value(f"{name}.{port}") for port in ("pv", "out")}
         if upset in part.disturbances and part.transfer(f"{name}.pv", upset):
             check = _controllability(model, name, upset, limits)
@@ -185,11 +204,40 @@ def _analyze_config(
     if upset and loops and not any(check for _, check in drawn.values()):
         raise InputError(f"--disturbance: {upset} does not move the PV of a loop at rest")
     shown = [n for n in config.plant if loop is None or n in model.parts[wanted[0]].plants]
-    plants = {name: model.parts[name].plant_transfers(name) for name in shown}
+    plants = {name: _texts(model.parts[name].plant_transfers(name)) for name in shown}
     if not loops and (loop or not plants):
         raise InputError(next(iter(skipped.values()), "there is no loop or plant to analyse"))
     report = Analysis(loops=loops, plants=plants, rga=pairings(model, list(loops)), skipped=skipped)
     return report.drawn_by(partial(plots.draw_loops, drawn, True)) if drawn else report
+
+
+def _texts(transfers: Mapping[str, ZpkSum]) -> dict[str, str]:
+    return {ports: transfer.text() for ports, transfer in transfers.items()}
+
+
+def _analyze_plants(model: Model, given: str | None) -> Analysis:
+    """Every plant, or one by its name, or one of its inputs."""
+    plants, (wanted, _, source) = model.config.plant, (given or "").strip().partition(".")
+    found = match(wanted, plants)
+    if not plants or (given is not None and found is None):
+        hint = nearest(wanted, plants) if plants else "add a [plant.NAME]"
+        raise InputError(
+            f"there is no plant {f'{wanted[:60]!r} ' if given else ''}to analyse; {hint}"
+        )
+    report = Analysis(loops={}, plants={}, rga=[], skipped={}, steps={})
+    drawn: dict[str, OpenLoop] = {}
+    for name in [found] if found else plants:
+        transfers, inputs = model.parts[name].plant_transfers(name), plants[name].inputs
+        if source and not (port := match(source, inputs)):
+            raise InputError(
+                f"--plant: {name} has no input {source[:60]!r}; {nearest(source, inputs)}"
+            )
+        transfers = {k: v for k, v in transfers.items() if not source or k.endswith(f"/{port}")}
+        paths = {ports: OpenLoop(transfer) for ports, transfer in transfers.items()}
+        report.plants[name] = _texts(transfers)
+        report.steps[name] = {ports: one.measures() for ports, one in paths.items()}
+        drawn |= {f"{name}: {ports}": one for ports, one in paths.items()}
+    return report.drawn_by(partial(plots.draw_plants, drawn, True)) if drawn else report
 
 
 def _disturbance(model: Model, given: str) -> str:

@@ -109,7 +109,7 @@ def _effective_delay(process: Process) -> float:
     try:
         return reduce(process).delay
     except UnfitError:  # what no controller can undo: dead time and inverse response
-        return min(map(_lateness, process.pv[0].paths)) + (process.period or 0.0) / 2
+        return min(map(_lateness, process.plant.paths)) + (process.period or 0.0) / 2
 
 
 def _lateness(path: Zpk) -> float:

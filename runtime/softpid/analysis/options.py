@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.zpk import read
 from softpid.blocks.keys import LARGEST, seconds
@@ -47,8 +48,13 @@ def positive(value: Time, option: str, *, or_zero: bool = False) -> float | None
     return number
 
 
-def typed_process(tf: str, tick: Time) -> Process:
-    return Process.of(read(tf), positive(tick, "--tick"))
+def typed_process(tf: str, tick: Time, derivative_filter: float | None = None) -> Process:
+    gains = Gains()
+    if derivative_filter is not None:
+        if derivative_filter != math.inf:
+            positive(derivative_filter, "--derivative-filter")
+        gains = Gains(derivative_filter=derivative_filter)
+    return Process.of(read(tf), positive(tick, "--tick"), gains)
 
 
 def refuse(reason: str, **options: object) -> None:

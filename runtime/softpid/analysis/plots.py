@@ -13,6 +13,8 @@ from softpid.analysis.loops.linear_steps import STEPS, Step, steps
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.locus import Locus
 from softpid.analysis.lti.margins import Margins
+from softpid.analysis.lti.zpk import ZpkSum
+from softpid.analysis.open_loop import OpenLoop
 from softpid.errors import log
 from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, figure, label, thinned, time_unit
 
@@ -24,10 +26,51 @@ MAX_LOOPS = 4
 T = TypeVar("T")
 
 
-def _first(loops: Mapping[str, T]) -> dict[str, T]:
+def _first(loops: Mapping[str, T], option: str = "--loop") -> dict[str, T]:
     if len(loops) > MAX_LOOPS:
-        log.warning("the plot shows the first %d loops; choose another with --loop", MAX_LOOPS)
+        log.warning("the plot shows the first %d; choose another with %s", MAX_LOOPS, option)
     return dict(list(loops.items())[:MAX_LOOPS])
+
+
+def draw_plants(plants: Mapping[str, OpenLoop], seconds: bool, path: str | Path) -> None:
+    """The step response and the Bode plot of each."""
+    plants = _first(plants, "--plant NAME.INPUT")
+    with figure(path, 10, 4.4 * len(plants)) as drawing:
+        sheets = drawing.subfigures(len(plants), 1, squeeze=False)[:, 0]
+        for sheet, (name, one) in zip(sheets, plants.items(), strict=True):
+            title = label(f"{name or 'G'} = {one.plant.text(4)}")
+            sheet.suptitle(title[:110], x=0.01, ha="left", fontweight="bold")
+            axes = sheet.subplot_mosaic([["step", "gain"], ["step", "phase"]])
+            _open_step(axes["step"], one, seconds)
+            _open_bode(axes["gain"], axes["phase"], one.plant, seconds)
+
+
+def _open_step(axes: "Axes", one: OpenLoop, seconds: bool) -> None:
+    found, step = one.measures(), Step(one.time, one.output, one.output, one.output)
+    end = 1.5 * step.settling_time if one.settles else one.time[-1] / (2 if one.ramps else 1)
+    _trace(axes, step, "pv", end or one.time[-1], seconds, color=BLUE)
+    axes.set_title("Output after a unit step")
+    if gain := found["gain"]:
+        axes.axhspan(0.95 * gain, 1.05 * gain, color=GREEN, alpha=0.15, lw=0, label="within 5%")
+        axes.axhline(gain, color=GREY, lw=0.8, ls="--", label=f"final value {gain:.4g}")
+        axes.legend(loc="best")
+
+
+def _open_bode(gain: "Axes", phase: "Axes", plant: ZpkSum, seconds: bool) -> None:
+    corners = [*map(abs, plant.corners)] or [1.0]
+    high = min(30 * max(corners), 10 / plant.delay if plant.delay else math.inf)
+    frequency = np.geomspace(min(corners) / 30, high, 3000)
+    value = plant(np.asarray(frequency * (1e-9 + 1j), complex))
+    degrees = np.degrees(np.unwrap(np.angle(value)))
+    start = -90 * plant.integrators - 180 * (plant.steady_gain < 0)
+    degrees -= 360 * round((degrees[0] - start) / 360)
+    gain.loglog(frequency, np.abs(value), color=BLUE)
+    gain.set(title="Bode", ylabel="amplitude ratio", xlim=frequency[[0, -1]])
+    phase.semilogx(frequency, degrees, color=BLUE)
+    phase.sharex(gain)
+    phase.set(ylabel="phase, degrees", xlabel=_frequency_label(seconds))
+    quarter = 90 if np.ptp(degrees) > 180 else 45
+    phase.set_yticks(quarter * np.unique(np.round(degrees / quarter)))
 
 
 def draw_loops(
@@ -49,7 +92,7 @@ def draw_loops(
 
 def _loop(sheet: "SubFigure", name: str, process: Process, seconds: bool) -> None:
     gains = process.gains or Gains(1.0, sign=process.sign)
-    found, locus = process.margins(gains), process.robustness(gains)
+    found, locus = process.limits(gains), process.robustness(gains)
     axes = sheet.subplot_mosaic([["gain", "nyquist"], ["phase", "step"]])
     verdict = "stable" if found.stable else "unstable"
     if found.stable:

@@ -10,7 +10,7 @@ import numpy as np
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.routh import roots_of, routh
-from softpid.analysis.lti.zpk import Roots
+from softpid.analysis.lti.zpk import Complex, Zpk, expanded
 from softpid.errors import InputError
 from softpid.graph.arrays import Array
 
@@ -63,7 +63,7 @@ class LoopReport(Report):
 
 
 def stability(process: Process, gains: Gains) -> dict[str, object]:
-    found = asdict(process.margins(gains))
+    found = asdict(process.limits(gains))
     scale = gains.kp or gains.ki
     found["stable_gains"] = [(a * scale, b * scale) for a, b in found.pop("stable_factors")]
     return found | ultimate(process)
@@ -75,30 +75,45 @@ def ultimate(process: Process) -> dict[str, object]:
 
 
 def closed_loop(process: Process, gains: Gains) -> dict[str, object]:
-    """The characteristic polynomial of the continuous loop, its roots and its Routh array.
+    """The continuous loop's transfer functions, its poles and their Routh array.
 
-    With dead time there are endlessly many roots, and none is given.
+    With dead time there are endlessly many poles, and none of this is given.
     """
-    path = process.pv[0].single
-    if path is None or process.delay or process.others:
+    path = process.plant.single
+    if path is None or path.delay or process.loops or any(process.sp):
         return {}
-    lag = [gains.filter_time, 1.0]
-    top = np.polyadd(np.polymul([gains.kp, gains.ki], lag), [gains.kd, 0.0, 0.0])
-    bottom = np.polymul([gains.pv_filter, 1.0, 0.0], lag)
-    if not gains.ki:
-        top, bottom = top[:-1], bottom[:-1]
-    top = gains.sign * path.gain * np.polymul(top, _expanded(path.zeros))
-    coefficients = np.trim_zeros(np.polyadd(top, np.polymul(bottom, _expanded(path.poles))), "f")
+    lag, smoothing = [gains.filter_time, 1.0], [gains.pv_filter, 1.0]
+
+    def law(b: float, c: float) -> Array:
+        top = np.polyadd(np.polymul([b * gains.kp, gains.ki], lag), [c * gains.kd, 0.0, 0.0])
+        return np.asarray(gains.sign * (top if gains.ki else top[:-1]), float)
+
+    below = np.polymul(np.polymul(smoothing, [1.0, 0.0] if gains.ki else [1.0]), lag)
+    plant = path.gain * expanded(path.zeros)
+    around = np.polyadd(np.polymul(law(1, 1), plant), np.polymul(below, expanded(path.poles)))
+    coefficients = np.trim_zeros(around, "f")
     if len(coefficients) < 2:
         return {}
     monic = coefficients / coefficients[0]
     poles = roots_of(monic)
-    damping = min(pole["damping"] for pole in poles)
-    return {"polynomial": monic.tolist(), "poles": poles, "routh": routh(monic), "damping": damping}
+    tops = {"setpoint": np.polymul(law(gains.b, gains.c), smoothing), "load": below}
+    return {
+        "polynomial": monic.tolist(),
+        "poles": poles,
+        "routh": routh(monic),
+        "damping": min(pole["damping"] for pole in poles),
+        "closed_loop": {
+            k: _ratio(np.polymul(top, plant), around).text() for k, top in tops.items()
+        },
+    }
 
 
-def _expanded(roots: Roots) -> Array:
-    return np.atleast_1d(np.real(np.poly(roots) / np.prod([-root for root in roots if root])))
+def _ratio(top: Array | Complex, bottom: Array | Complex) -> Zpk:
+    if not top.any():
+        return Zpk(0.0)
+    zeros, poles = (tuple(map(complex, np.roots(one))) for one in (top, bottom))
+    gain = top[np.flatnonzero(top)[-1]] / bottom[np.flatnonzero(bottom)[-1]]
+    return Zpk(float(gain.real), zeros) * Zpk(1.0, (), poles)
 
 
 def offset(process: Process, gains: Gains) -> float:

@@ -13,6 +13,12 @@ TfOption = Annotated[str | None, typer.Option(help='A plant, such as "2 exp(-3s)
 TickOption = Annotated[
     str | None, typer.Option(help="Sample at this period. Without it, --tf is continuous.")
 ]
+FilterOption = Annotated[
+    float | None,
+    typer.Option(
+        metavar="N", help="With --tf: the derivative lags by td/N. By default 10; inf for none."
+    ),
+]
 LoopOption = Annotated[str | None, typer.Option(help="Only this loop of the config.")]
 
 
@@ -31,12 +37,16 @@ def command(
     ] = None,
     tick: TickOption = None,
     loop: LoopOption = None,
+    plant: Annotated[
+        str | None, typer.Option(help="The open-loop step of this plant, or of PLANT.INPUT.")
+    ] = None,
     kc: Annotated[float | None, option(_PID, "Gain.")] = None,
     ti: Annotated[str | None, option(_PID, "Integral time.")] = None,
     td: Annotated[str | None, option(_PID, "Derivative time.")] = None,
     ki: Annotated[float | None, option(_PID, "Integral gain, in place of --ti.")] = None,
     form: Annotated[str | None, option(_PID, "ideal (the default) or series.")] = None,
     action: Annotated[str | None, option(_PID, "reverse (the default) or direct.")] = None,
+    derivative_filter: FilterOption = None,
     disturbance: Annotated[
         str | None, option(_CAN, "Its transfer function or, in a config, PLANT.INPUT.")
     ] = None,
@@ -64,12 +74,14 @@ def command(
         poly=poly,
         tick=tick,
         loop=loop,
+        plant=plant,
         kc=kc,
         ti=ti,
         td=td,
         ki=ki,
         form=form,
         action=action,
+        derivative_filter=derivative_filter,
         disturbance=disturbance,
         allowed_error=allowed_error,
         input_range=input_range,

@@ -3,6 +3,7 @@
 import json
 import math
 import textwrap
+from collections import UserString
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ from softpid.errors import InputError
 
 if TYPE_CHECKING:
     from softpid.analysis.analyze import Analysis
+    from softpid.analysis.open_loop import OpenLoopStep
     from softpid.config.model import Config
     from softpid.tuning.tuned import Tuned
 
@@ -28,6 +30,19 @@ _MEASURES = (
     ("ultimate_gain", "ultimate gain", ""),
     ("ultimate_period", "ultimate period", "s"),
 )
+_STEP_MEASURES = {
+    "gain": "final value",
+    "slope": "final slope",
+    "dead_time": "dead time",
+    "time_to_63": "time to 63.2%",
+    "rise_time": "rise time",
+    "peak_time": "peak time",
+    "response_time": "response time, 5%",
+    "overshoot": "overshoot",
+    "undershoot": "undershoot",
+    "decay_ratio": "decay ratio",
+    "period": "period",
+}
 
 
 def config_if_any(file: Path | None, settings: Sequence[str] | None) -> "Config | None":
@@ -43,14 +58,16 @@ def print_analysis(report: "Analysis") -> None:
     for name, paths in report.plants.items():
         print(f"Linear model of plant {name}, with time in seconds")
         print("".join(f"  {ports} = {text}\n" for ports, text in paths.items()))
+        if "steps" in report:
+            _print_steps(report.steps[name])
     for name, found in report.loops.items():
         _print_findings(name, found)
     for array in report.rga:
         if array["rga"]:
             rows = [(f"{n}.pv", *row) for n, row in zip(array["loops"], array["rga"], strict=True)]
             print_table("Relative gain array", ("", *(f"{n}.out" for n in array["loops"])), rows)
-        _say([array["advice"]])
-    _say(report.skipped.values())
+        say([array["advice"]])
+    say(report.skipped.values())
 
 
 def _print_findings(name: str, found: "Analysis") -> None:
@@ -61,14 +78,33 @@ def _print_findings(name: str, found: "Analysis") -> None:
         print("Stable.\n" if found.stable else "Unstable.\n")
     if not is_loop and "stable_gains" in found:
         print(f"Stable for {_ranges(found.stable_gains, 'K')}.\n")
+    if "step" in found:
+        _print_steps({"value": found.step})
+    if "closed_loop" in found:
+        print("Closed loop" + (", if the controller were continuous" if found.tick else ""))
+        print("".join(f"  PV/{step} = {text}\n" for step, text in found.closed_loop.items()))
     if "routh" in found:
         _print_poles(found)
-    _say(found.controllability["advice"] if "controllability" in found else ())
-    _say(found.level["advice"] if "level" in found else ())
-    _say(found.notes if is_loop else ())
+    say(found.controllability["advice"] if "controllability" in found else ())
+    say(found.level["advice"] if "level" in found else ())
+    say(found.notes if is_loop else ())
 
 
-def _say(sentences: Iterable[str]) -> None:
+def _print_steps(steps: Mapping[str, "OpenLoopStep"]) -> None:
+    def cell(step: Mapping[str, object], key: str) -> object:
+        is_share = key.endswith("shoot") and isinstance(step[key], float)
+        return UserString(f"{step[key]:.1%}") if is_share else step[key]
+
+    rows = [
+        (name, *(cell(step, key) for step in steps.values()))
+        for key, name in _STEP_MEASURES.items()
+        if any(step.get(key) for step in steps.values())
+    ]
+    if rows:
+        print_table("After a unit step, with the loop open", ("measure", *steps), rows)
+
+
+def say(sentences: Iterable[str]) -> None:
     for sentence in sentences:
         print(textwrap.fill(sentence, 100) + "\n")
 
@@ -154,8 +190,8 @@ def print_tuning(report: "Tuned") -> None:
             _print_comparison(found)
         else:
             _print_measures(found, timed=bool(name))
-        _say(found.notes)
-    _say(report.skipped.values() if "skipped" in report else ())
+        say(found.notes)
+    say(report.skipped.values() if "skipped" in report else ())
 
 
 def _print_comparison(found: "Tuned") -> None:
@@ -174,4 +210,4 @@ def _print_comparison(found: "Tuned") -> None:
     load = [(rule, *one.load.values()) for rule, one in tunings.items()]
     print_table("After a unit step of setpoint", header, setpoint)
     print_table("After a unit step of load", header, load)
-    _say(f"{rule} does not fit: {reason}." for rule, reason in found.unfit.items())
+    say(f"{rule} does not fit: {reason}." for rule, reason in found.unfit.items())

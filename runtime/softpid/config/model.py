@@ -79,7 +79,7 @@ class Config(Table):
             config = validate(cls, document)
             config._folder, config._source = Path(folder).absolute(), source
             config._collect()
-            config._check_timing()
+            config._check_run()
             config._connect()
             config._check_structure()
             config._read_events()
@@ -241,13 +241,18 @@ class Config(Table):
             raise InputError(f"{where}.model: {error}") from None
         return validate(model, table, where)
 
-    def _check_timing(self) -> None:
+    def _check_run(self) -> None:
         if self.duration is not None and self.ticks > MAX_TICKS:
             raise InputError(
                 f"duration: {self.ticks:.3g} ticks is above the limit of {MAX_TICKS:.0e}; "
                 "shorten it or lengthen the tick"
             )
         for name, loop in self.loop.items():
+            if loop.deviation and (self.input or self.output):
+                raise InputError(
+                    f"loop.{name}.deviation: a loop without limits is for simulation only; leave "
+                    "it out of a file with [input] or [output]"
+                )
             ratio = (loop.every or self.tick) / self.tick
             if round(ratio) < 1 or abs(ratio - round(ratio)) > 1e-9 * ratio:
                 raise InputError(

@@ -40,7 +40,7 @@ class Machine(ScanMemory):
     be written between ticks. `varied` maps paths to equally long arrays, and makes each position
     a run in its own lane. The signals in `statuses` have their quality and whether they are forced
     traced too, under `status_of`'s names. Scores use each loop's `score_on` signal; None leaves
-    them out.
+    them out. `paced` is as `Network` takes it.
     """
 
     def __init__(
@@ -53,6 +53,7 @@ class Machine(ScanMemory):
         score_on: str | None = "pv",
         endless: bool = False,
         statuses: Iterable[SignalName] = (),
+        paced: Mapping[str, int] | None = None,
     ) -> None:
         self.varied = {spelled(config, p): np.asarray(v, float) for p, v in (varied or {}).items()}
         if self.varied:  # a feature that any run uses must be part of the shape
@@ -68,11 +69,11 @@ class Machine(ScanMemory):
             tick = self.varied.get("tick", config.tick)
             self.last_tick = last_tick(self.varied.get("duration", config.duration), tick)
         try:
-            self._build(live, score_on)
+            self._build(live, score_on, paced)
         except InputError as error:
             raise InputError(placed(config.source, error)) from None
 
-    def _build(self, live: bool, score_on: str | None) -> None:
+    def _build(self, live: bool, score_on: str | None, paced: Mapping[str, int] | None) -> None:
         found = systems(self.config)
         shapes = [[system] for system in found] if self.varied else alike(self.config, found)
         for index, members in enumerate(shapes):
@@ -84,7 +85,7 @@ class Machine(ScanMemory):
             place, twin = self._twin(name)
             wanted[place.group][twin] = None
         for members, names in zip(shapes, wanted, strict=True):
-            network = Network(self.config, members, live=live, varied=self.varied)
+            network = Network(self.config, members, live=live, varied=self.varied, paced=paced)
             self._groups.append(Group(network, names, self.last_tick, score_on))
 
     def _twin(self, signal: str) -> tuple[Place, str]:

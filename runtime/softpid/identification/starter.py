@@ -28,7 +28,7 @@ def write_config(trend: Trend, fit: Fit, path: Path) -> dict[str, float | str]:
     kind = "pid" if fit.shapes[0].a2 and fit.shapes[0].damping < 0.7 else "pi"
     try:
         untuned = Config.from_dict(tomllib.loads(_config_text(trend, fit, {"kc": 1})))
-        pid = spelled(tune(untuned, rule="simc", kind=kind)["loops"]["loop1"]["pid"])
+        pid = spelled(tune(untuned, kind=kind)["loops"]["loop1"]["pid"])
         text = _config_text(trend, fit, pid)
         Config.from_dict(tomllib.loads(text))
     except InputError as error:

@@ -71,6 +71,8 @@ async def _run(
                 now = clock.now_ns()
                 is_over = not runtime.running or runtime.is_over(now)
                 lookout.look(last=is_over)
+                if not is_over:
+                    session.commands.autotuning.watch()
                 if runtime.latest() and not session.safe.is_stuck(now):
                     systemd.alive()
         finally:

@@ -4,13 +4,16 @@ import csv
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import TypedDict, cast
+from typing import TYPE_CHECKING, TypedDict, cast
 
 import numpy as np
 
 from softpid.blocks.block import leaves, lookup
 from softpid.blocks.keys import SignalName
+from softpid.blocks.loop.loop_table import DEVIATION_HINT
+from softpid.blocks.loop.relay_table import WATCHED
 from softpid.blocks.plants.plant import PlantBlock
 from softpid.config.fault_codes import FaultCodes
 from softpid.config.model import Config
@@ -22,6 +25,9 @@ from softpid.graph.arrays import Array
 from softpid.simulation.plots import plot_run
 from softpid.simulation.step_watcher import StepWatcher
 from softpid.step_measures import StepResponse
+
+if TYPE_CHECKING:
+    from softpid.tuning.autotune.referee import Referees
 
 MAX_TRACE_BYTES = 2**30
 _CHUNK_BYTES = 2**22
@@ -107,24 +113,55 @@ def simulate(config: Config, *, signals: Iterable[str] | None = None) -> Result:
     # Plants that no loop reads must still be watched for running away.
     watched = [f"{name}.pv" for name in config.loop]
     watched += [f"{name}.{[*plant.ports][-1]}" for name, plant in _unread_plants(config).items()]
+    watched += [f"{name}.{port}" for name in _tested(config) for port in WATCHED]
     machine = Machine(config, record=dict.fromkeys([*kept, *watched]))
-    steps = StepWatcher(machine)
+    steps, referees = StepWatcher(machine), _referees(machine) if _tested(config) else None
     arrays = {name: np.empty(rows) for name in kept}
     chunk = max(max(_CHUNK_BYTES, machine.size // 4) // max(8 * machine.frame_size, 64), 1)
-    for start in range(0, rows, chunk):
-        count = min(chunk, rows - start)
+    while (start := machine.next_tick) < rows:
+        count = min(referees.stride(chunk) if referees else chunk, rows - start)
         trace = machine.advance(count)
         if machine.diverged():
             raise _find_divergence(config, machine.recorded, start, count)
         steps.watch(trace, count)
+        if referees:
+            referees.watch(trace)
         for name, array in arrays.items():
             array[start : start + count] = trace[name]
+    for name in filter(partial(_is_pinned_at_zero, machine), config.loop):
+        log.warning(
+            "loop.%s: it rests with its PV and output at 0, and neither can go lower. If these "
+            "are changes from a steady state, %s",
+            name,
+            DEVIATION_HINT,
+        )
     responses = steps.responses()
     loops = {
         name: LoopResult(**scores, steps=[*map(_measures, responses.get(name, []))])
         for name, scores in machine.scores().items()
     }
     return Result(config, arrays, loops)
+
+
+def _is_pinned_at_zero(machine: Machine, name: str) -> bool:
+    """As a textbook's loop is, which is written in deviation variables."""
+    loop = machine.config.loop[name]
+    if loop.deviation or loop.mode != "auto" or loop.setpoint != 0 or loop.sensor.range[0] != 0:
+        return False
+    rises = any(c[1:3] == (name, "setpoint") for c in machine.config.changes)
+    at_zero = all(abs(machine.at_rest(f"{name}.{port}")) < 1e-6 for port in ("pv", "out"))
+    return at_zero and (not rises or machine.scores()[name]["time_saturated"] > 0)
+
+
+def _tested(config: Config) -> list[str]:
+    """The loops in which an event starts a relay test."""
+    return [change.block for change in config.changes if change.key == "relay.start"]
+
+
+def _referees(machine: Machine) -> "Referees":
+    from softpid.tuning.autotune.referee import Referees
+
+    return Referees(machine)
 
 
 def _measures(response: StepResponse) -> StepMeasures:
@@ -175,6 +212,7 @@ class Simulation:
         self._blocks = dict(config.blocks)
         self._codes = {name: FaultCodes(name) for name in config.input}
         self._last: Trace | None = None
+        self._referees = _referees(self._machine) if _tested(config) else None
 
     @property
     def time(self) -> float:
@@ -190,10 +228,13 @@ class Simulation:
         """Run the next tick, or several. The first is at t = 0."""
         if ticks < 1:
             raise InputError(f"ticks must be 1 or more, not {ticks}")
-        for start in range(0, ticks, 1000):
-            self._last = self._machine.advance(min(1000, ticks - start))
+        while ticks:
+            count = min(self._referees.stride(1000) if self._referees else 1000, ticks)
+            self._last, ticks = self._machine.advance(count), ticks - count
             if self._machine.diverged():
                 raise _diverged(self._machine)
+            if self._referees:
+                self._referees.watch(self._last)
 
     def __getitem__(self, signal: str) -> float:
         """A signal's value on the last tick."""
@@ -213,6 +254,9 @@ class Simulation:
             raise InputError(f"{path}: the wiring cannot change during a run")
         self._machine.apply([w for k, v in parts for w in self._machine.writes(name, k, v)])
         self._blocks[name] = block
+        if key == "relay.start":
+            self._referees = self._referees or _referees(self._machine)
+            self._referees.expect(name, self._machine.next_tick)
 
     def feed(self, name: str, reading: float) -> None:
         """Give an `[input]` a new reading, as a device would. NaN and infinity are ignored.

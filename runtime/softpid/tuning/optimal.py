@@ -1,11 +1,11 @@
 """The tuning with the least error score, among those that keep Ms under a limit.
 
 Candidates are drawn in the logarithms of kc, ti and td. The frequency response screens them for
-stability and Ms, the simulator scores the rest, and the best decide where the next are drawn.
+stability and Ms, the rest are scored, and the best decide where the next are drawn.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +18,26 @@ from softpid.tuning.rules import KINDS
 from softpid.tuning.trials import Trials
 
 SCORES = ("iae", "ise", "itae")
-_LANES = 256
-_ELITE = 20
+_DRAWN = 128
+_ELITE = 16
 _UNSTABLE = 1e6
 
 
 class Search:
-    def __init__(self, process: Process, kind: str) -> None:
-        self.process, self.size = process, KINDS.index(kind) + 1
+    """`rivals` are other plants that the tuning must suit, with an Ms of `leeway` times the limit.
+    With `series`, it must be one that the series form can spell."""
+
+    def __init__(
+        self,
+        process: Process,
+        kind: str,
+        rivals: Sequence[Process] = (),
+        leeway: float = 1.0,
+        *,
+        series: bool = False,
+    ) -> None:
+        self.process, self.size, self.series = process, KINDS.index(kind) + 1, series
+        self.rivals, self.leeway = [Search(rival, kind, series=series) for rival in rivals], leeway
         self.template = replace(process.gains, sign=process.sign)
         self.random = np.random.default_rng(0)
         self.locus = process.locus(self.template.retuned(1.0))
@@ -43,7 +55,8 @@ class Search:
     def candidates(self, points: Array) -> Candidates:
         kc, *times = np.exp(points.T)
         ki = kc / times[0] if times else 0 * kc
-        return kc, ki, kc * times[1] if times[1:] else 0 * kc
+        td = times[1] if times[1:] else 0 * kc
+        return kc, ki, kc * (np.minimum(td, times[0] / 4) if self.series and times else td)
 
     def gains(self, point: Array) -> Gains:
         return self.template.retuned(*map(float, self.candidates(point)))
@@ -69,7 +82,8 @@ class Search:
         poles += loop[:, -1].real < -1
         poles += (ki > 0) & (np.abs(loop[:, 0]) < 1e4)  # no steady gain, so it drifts
         peak = 1 / np.maximum(distance.min(1), 1 / _UNSTABLE)
-        return np.asarray(np.where(poles == 0, peak, 2 * _UNSTABLE))
+        own = np.where(poles == 0, peak, 2 * _UNSTABLE)
+        return np.asarray(np.max([own, *(one.ms(points) / self.leeway for one in self.rivals)], 0))
 
     def _scatter(self, count: int) -> Array:
         """Candidates of every speed and shape."""
@@ -91,7 +105,7 @@ class Search:
             if np.abs(moved[:, :2]).max() < spread:
                 break
             origin = elite[: _ELITE // 2].mean(0)
-            noise = self.random.standard_normal((_LANES, _ELITE))
+            noise = self.random.standard_normal((_DRAWN, _ELITE))
             points = origin + 1.3 * noise @ moved / math.sqrt(_ELITE)
             points[:3] = elite[:3]
             points = np.clip(points, -34, 34)
@@ -122,22 +136,25 @@ class Search:
 
     def best(self, score: str, step: str, limit: float) -> Gains:
         best, speed = self.start(limit)
-        near = np.geomspace(speed / 10, min(20 * speed, self.locus.end), 200)
-        self._sample(np.union1d(near, self.locus.frequency))
-        trials = Trials(self.process, self.gains(best), speed, step)
+        for one in (self, *self.rivals):
+            near = np.geomspace(speed / 10, min(20 * speed, one.locus.end), 200)
+            one._sample(np.union1d(near, one.locus.frequency))
+        trials = Trials(self.process, self.template, speed, step)
 
         def rank(points: Array) -> Indices:
             nonlocal best
             if self.size > 1:  # beyond this, ti is as good as none
                 points[:, 1] = np.minimum(points[:, 1], math.log(1e4 / speed))
             reset = math.exp(best[1]) if self.size > 1 else 0.0
-            span = 30 / speed + 8 * reset + 5 * self.process.delay
-            scores = trials.scores(self.candidates(points), span, score)
-            order = np.lexsort((scores, np.maximum(self.ms(points), limit)))
+            span = 20 / speed + 6 * reset + 3 * self.process.delay
+            excess, scores = np.maximum(self.ms(points), limit), np.zeros(len(points))
+            if (within := excess == limit).any():
+                scores[within] = trials.scores(self.candidates(points[within]), span, score)
+            order = np.lexsort((scores, excess))
             best = points[order[0]]
             return order
 
-        points = best + 0.4 * self.random.standard_normal((_LANES, self.size))
+        points = best + 0.4 * self.random.standard_normal((_DRAWN, self.size))
         points[0] = best
         return self._within(self._evolve(points, rank, 25, 0.01), limit)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from softpid.analysis.loops.gains import Gains, standard
 from softpid.analysis.loops.process import Process
@@ -14,6 +14,7 @@ from softpid.tuning.rules import RULES
 from softpid.tuning.tuned import Cycle, Tuned
 
 NAMES = (*RULES, "optimal")
+FRAGILE_MS = 2.0
 _FAIR_MS = 3.0  # a rule is recommended in place of another only below this
 
 
@@ -25,6 +26,7 @@ class Method:
     score: str = "iae"  # the optimal tuning has the least `score` after a `step`, within `ms`
     step: str = "load"
     ms: float = 1.6
+    is_named: bool = True  # otherwise the rule is slowed until it is robust
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Proposal:
     form: str = "ideal"
     model: Reduced | None = None
     detuned: float = 1.0
+    slowed: bool = False  # from what the rule says, to keep Ms within its limit
     relay: Cycle | None = None
     rivals: dict[str, "Proposal"] = field(default_factory=dict)  # in a comparison, by rule
     unfit: dict[str, str] = field(default_factory=dict)  # why the other rules give nothing
@@ -75,9 +78,25 @@ def propose(process: Process, method: Method) -> Proposal:
     gains = setting.gains(process.gains, process.sign)
     if not 1e-15 <= max(gains.kp, gains.ki) <= 1e15:
         raise UnfitError("its gain would be out of range; check the plant's units")
-    if not process.margins(gains).stable:
+    found, plain = process.margins(gains), Proposal(method, gains, setting.form, setting.model)
+    if not method.is_named and not (found.stable and found.ms <= FRAGILE_MS):
+        return _slowed(process, plain)
+    if not found.stable:
         raise UnfitError("its tuning would be unstable")
-    return Proposal(method, gains, setting.form, setting.model)
+    return plain
+
+
+def _slowed(process: Process, plain: Proposal) -> Proposal:
+    """SIMC with a longer closed-loop time or, where that does not help, the optimal tuning."""
+    assert plain.model
+    first = plain.model.delay + process.predictor.delay / 2
+    for power in range(1, 40):
+        setting = RULES["simc"].apply(process, plain.method.kind, first * 1.1**power)
+        gains = setting.gains(process.gains, process.sign)
+        found = process.margins(gains)
+        if found.stable and found.ms <= FRAGILE_MS - 0.02:  # rounded gains must pass too
+            return replace(plain, gains=gains, form=setting.form, slowed=True)
+    return propose(process, replace(plain.method, rule="optimal"))
 
 
 def advise(process: Process, method: Method, how: Propose = propose) -> Proposal:

@@ -101,7 +101,7 @@ CYCLING = {
 }
 
 
-def from_cycle(rule: str, kind: str, gain: float, period: float) -> Setting:
+def _from_cycle(rule: str, kind: str, gain: float, period: float) -> Setting:
     for_kc, for_ti, for_td = CYCLING[rule][kind]
     return Setting(gain / for_kc, period / for_ti if for_ti else math.inf, period / for_td)
 
@@ -111,7 +111,7 @@ def _cycling(rule: str, process: Process, kind: str, _: float | None) -> Setting
         raise UnfitError("P control alone is never stable here, so there is no ultimate gain")
     if process.ultimate.period is None:
         raise UnfitError("P control never makes this plant cycle, so it has no ultimate gain")
-    return from_cycle(rule, kind, process.ultimate.gain, process.ultimate.period)
+    return _from_cycle(rule, kind, process.ultimate.gain, process.ultimate.period)
 
 
 class Rule(NamedTuple):

@@ -31,6 +31,16 @@ class ReducedKeys(TypedDict):
     tf: str
 
 
+class NoiseTravel(TypedDict):
+    """Travels are in % a minute. What follows from the filter is None if it upsets the loop."""
+
+    travel: float
+    pv_filter: float
+    filtered_travel: float | None
+    filtered_ms: float | None
+    needs_retuning: bool
+
+
 class Tuned(LoopReport):
     rule: str
     kind: str
@@ -45,6 +55,7 @@ class Tuned(LoopReport):
     pid: PidKeys
     model: ReducedKeys | None
     relay: Cycle
+    noise: NoiseTravel
     setpoint: StepScores
     load: StepScores
     compare: dict[str, Self]

@@ -125,10 +125,13 @@ def test_an_autotune_proposes_and_only_accepting_changes_the_tuning(session_for)
     session = tunable(session_for)
     assert "no proposal" in operate(session, autotune="accept")["error"]
     assert operate(session, autotune="start", amplitude=5, pv_limits=[40, 60])["ok"]
-    assert after(session, 2)["autotune"]["state"] == "testing"
+    assert after(session, 2)["autotune"]["time_left"] is None
+    midway = after(session, 300)["autotune"]
     assert "relay test" in operate(session, mode="manual", manual=3)["error"]
-    state = after(session, 6000)
-    test = state["autotune"]
+    while (test := (state := after(session, 5))["autotune"])["state"] == "testing":
+        pass
+    assert midway["time_left"] == pytest.approx(test["elapsed"] - midway["elapsed"], rel=0.3)
+    assert midway["progress"] == pytest.approx(midway["elapsed"] / test["elapsed"], rel=0.3)
     assert (test["state"], state["kc"]) == ("done", 0.5)
     # atan(10ω) + 2ω = π at ω = 0.84434, where the gain is 1.5 / 8.5024.
     assert test["ultimate_period"] == pytest.approx(2 * math.pi / 0.84434, rel=0.1)
@@ -143,12 +146,14 @@ def test_an_autotune_can_be_aborted_and_its_settings_do_not_linger(session_for):
     session = tunable(session_for)
     assert "no test" in operate(session, autotune="abort")["error"]
     assert "'amplitude'" in operate(session, autotune="start", amplitud=5)["error"]
+    for key, bad in {"amplitude": 0, "pv_limits": [9, 1], "abort": 1, "rule": "best"}.items():
+        assert key in operate(session, autotune="start", **{key: bad})["error"]
     operate(session, autotune="start", pv_limits=[49.99, 50.01])
     assert "PV reached a limit" in after(session, 2000)["autotune"]["reason"]
     assert operate(session, autotune="discard")["ok"]
     assert after(session, 2000)["autotune"] is None
     operate(session, autotune="start")
-    assert after(session, 500)["autotune"]["state"] == "testing"
+    assert after(session, 100)["autotune"]["state"] == "testing"
     assert operate(session, autotune="abort")["ok"]
     state = after(session)
     assert (state["autotune"]["state"], state["kc"]) == ("aborted", 0.5)

@@ -97,11 +97,67 @@ def test_any_timing_is_the_mean_over_where_the_events_fall(study):
 
 
 @pytest.mark.parametrize("cost", [0.001, 0.1, 0.6])
-def test_the_recommended_tick_is_the_last_one_within_the_cost(cost):
-    ticks, limit = [2, 4, 8], stepped(0.02, dt=0.02)["iae"]
-    within = [h for h in ticks if stepped(h, dt=0.02)["iae"] < (1 + cost) * limit]
-    found = softpid.rates(disturbed(), ticks, cost=cost).loops["L"]
+def test_the_recommended_tick_is_within_the_cost_whenever_the_upsets_come(cost):
+    ticks, limit = [0.5, 2, 4], stepped(0.02, dt=0.02)["iae"]
+    worst = [max(stepped(h, shift=h * k / 25, dt=0.02)["iae"] for k in range(25)) for h in ticks]
+    within = [h for h, iae in zip(ticks, worst, strict=True) if iae < (1 + cost) * limit]
+    study = softpid.rates(disturbed(), ticks, cost=cost)
+    found = study.loops["L"]
     assert found.recommended_tick == max(within, default=None)
+    assert [1 + row.worst_cost for row in found.rows] == pytest.approx(worst / limit, rel=0.02)
+    assert study.settings == ({"tick": max(within)} if within else {})
+
+
+def ringing(**sensor):
+    lags = "2 exp(-4s)/((60s+1)(12s+1))"
+    plant = {"model": "transfer", "paths": {"u": lags, "d": lags}, "inputs": {"u": "C.out", "d": 0}}
+    loop = {"pv": "P.y", "setpoint": 50, "pid": {"kc": 3, "ti": 44, "td": 8}, "sensor": sensor}
+    events = [event(60, "loop.C.setpoint", 53), event(600, "plant.P.inputs.d", 5)]
+    return config(duration=1200, plant={"P": plant}, loop={"C": loop}, event=events)
+
+
+def test_a_tick_at_which_the_loop_rings_is_not_recommended():
+    loop = softpid.rates(ringing(), [1, 3, 5, 7]).loops["C"]
+    assert (loop.recommended_tick, loop.noise) == (3, None)
+    assert "At 5 s C rings" in loop.reason
+
+
+def test_noise_brings_advice_on_the_valves_travel_that_a_run_bears_out():
+    noisy = ringing(noise=0.2)
+    study = softpid.rates(noisy, [0.3, 3, 5])
+    loop = study.loops["C"]
+    assert loop.recommended_tick == 3 and "pv_filter" in loop.reason
+    at_rest = noisy.with_values({**study.settings, "event": None, "duration": "10 h"})
+    for lag, key in ((0, "travel"), (loop.noise["pv_filter"], "filtered_travel")):
+        run = softpid.simulate(at_rest.with_values({"loop.C.pid.pv_filter": lag}))
+        assert loop.noise[key] == pytest.approx(run.loops["C"]["travel"] / 600, rel=0.06)
+
+
+def test_a_narrow_band_of_unstable_ticks_ends_the_stable_range():
+    top, bottom = [0.7734, 0.1374, 1], np.polymul([11.8, 1], [0.9742, 0.05034, 1])
+    path = "1.67(0.7734s^2+0.1374s+1)/((11.8s+1)(0.9742s^2+0.05034s+1))"
+
+    def radius(h):
+        plant = control.c2d(1.67 * control.tf(top, bottom), h)
+        around = plant * control.tf([1.16 + 1.16 * h / 51.6, -1.16], [1, -1], h)
+        return np.abs(control.feedback(around).poles()).max()
+
+    first = next(h for h in np.arange(1, 20, 0.02) if radius(h) > 1)
+    assert radius(first + 0.6) < 1
+    found = softpid.rates(plain(path, kc=1.16, ti=51.6), [0.3, first + 0.6]).loops["L"]
+    assert found.max_stable_tick == pytest.approx(first, abs=0.02)
+    assert found.rows[1].stable and found.rows[1].objection
+
+
+def test_a_block_between_two_plants_is_sampled_at_the_tick_under_study():
+    plants = {"A": transfer("2/(5s+1)", "L.valve"), "B": transfer("0.4/(7s+1)", "G.out")}
+    block = {"type": "gain", "input": "A.y", "gain": 1.5}
+    loop = {"pv": "B.y", "setpoint": 50, "pid": {"kc": 2, "ti": 8}}
+    events = [event(10, "loop.L.setpoint", 51)]
+    system = config(duration=200, plant=plants, block={"G": block}, loop={"L": loop}, event=events)
+    row = softpid.rates(system, [2]).loops["L"].rows[0]
+    run = softpid.simulate(system.with_values({"tick": 2}))
+    assert row.travel == pytest.approx(run.loops["L"]["travel"], rel=1e-3)
 
 
 def test_the_stable_limit_of_p_control_and_the_default_ticks():
@@ -129,14 +185,18 @@ def test_a_slow_decoupler_is_not_called_stable_where_it_cycles():
     loop = softpid.rates(column, [300], loop="distillate").loops["distillate"]
     assert not loop.rows[0].stable
 
-    def last_swing(share):
-        every = 3 * round(share * loop.max_stable_tick / 3)
-        slow = column.with_values({"loop.distillate.every": every, "duration": "24 h"})
-        return np.ptp(softpid.simulate(slow)["distillate.out"][-1000:])
+    def last_swing(every):
+        values = {"tick": 0.25, "loop.bottoms.every": 3, "loop.distillate.every": every}
+        slow = column.with_values(values | {"duration": "60 h"})
+        return np.ptp(softpid.simulate(slow, signals="distillate.out")["distillate.out"][-9000:])
 
-    assert last_swing(0.9) < 0.01 and last_swing(1.1) > 10
+    # Just under half of the decouplers' round trip of 6 min, there is a narrow unstable band.
+    assert 175 < loop.max_stable_tick < 179.75
+    assert last_swing(175) < 0.01 and last_swing(179.75) > 10 and last_swing(180) < 0.01
     slow = softpid.analyze(column.with_values({"loop.distillate.every": 300}), loop="distillate")
-    assert "decoupler" in slow.loops["distillate"].notes[0]
+    assert not slow.loops["distillate"].stable
+    tied = softpid.analyze(column.with_values({"loop.distillate.every": 180}), loop="distillate")
+    assert tied.loops["distillate"].stable
 
 
 def test_network_delay_costs_what_a_dead_time_does():
@@ -162,9 +222,29 @@ def test_jitter_and_lost_samples_cost_something_and_repeat_with_their_seed(link)
 def test_a_secondary_is_stable_only_while_its_cascade_is():
     cascade = softpid.load(CONFIGS / "heat_exchanger_cascade.toml")
     limit = softpid.rates(cascade, [20], loop="secondary").loops["secondary"].max_stable_tick
-    periods = [round(0.95 * limit), round(1.2 * limit)]  # with two rates it is an estimate
-    simulated = softpid.sweep(cascade, {"loop.secondary.every": periods})
-    assert simulated["status"].tolist() == ["stable", "unstable"]
+    periods = [round(0.97 * limit), round(1.03 * limit)]
+    slow = (cascade.with_values({"loop.secondary.every": p, "duration": 2e5}) for p in periods)
+    runs = (softpid.simulate(one, signals=["secondary.out"])["secondary.out"] for one in slow)
+    settled, cycling = (np.ptp(out[-10_000:]) for out in runs)
+    assert settled < 0.01 and cycling > 10
+
+
+def test_a_cascade_gets_a_pair_of_ticks_that_hold_together():
+    plants = {"F": transfer("1.5 exp(-0.4s)/(3s+1)", "I.valve")}
+    plants["T"] = transfer("0.8 exp(-5s)/(60s+1)", "F.y")
+    loops = {"O": {"pv": "T.y", "setpoint": 50, "pid": {"kc": 3, "ti": 50}}}
+    loops["I"] = {"pv": "F.y", "setpoint": "O.out", "pid": {"kc": 1.2, "ti": 3}}
+    events = [event(20, "loop.O.setpoint", 52)]
+    system = config(tick=0.1, duration=400, plant=plants, loop=loops, event=events)
+    study = softpid.rates(system, [0.1, 0.2, 0.5, 1, 2, 3, 5])
+    inner, outer = (study.settings[f"loop.{name}.every"] for name in "IO")
+    assert 0.1 < inner <= outer and outer / inner == pytest.approx(round(outer / inner))
+    chosen = system.with_values(study.settings)
+    assert all(loop.ms <= 2 for loop in softpid.analyze(chosen).loops.values())
+    fast = softpid.simulate(system.with_values({"tick": 0.01})).loops["O"]["iae"]
+    for at in 20 + np.arange(0, outer, 0.5):
+        late = chosen.with_values({"event.0.at": at})
+        assert softpid.simulate(late).loops["O"]["iae"] < 1.1 * fast
 
 
 def test_the_command_prints_draws_and_writes_the_same_rows(cli, tmp_path):
@@ -178,7 +258,12 @@ def test_the_command_prints_draws_and_writes_the_same_rows(cli, tmp_path):
     assert [float(r["retuned_kc"]) for r in rows] == [r["retuned"]["kc"] for r in loop["rows"]]
     verdict = "sample every 5 s or faster for under 5% more IAE"
     assert verdict in (tmp_path / "a.svg").read_text()
-    assert verdict in cli(*arguments).out
+    assert cli(*arguments).out.startswith(f"TIC101: {verdict}")
+    assert "retuned (simc)" in cli(*arguments, "--all").out
+
+
+def test_the_default_report_fits_a_screen(cli):
+    assert len(cli("rates", CONFIGS / "heated_tank.toml").out.splitlines()) <= 24
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ class Gains:
     ki: float = 0.0
     kd: float = 0.0
     sign: float = 1.0  # 1 for reverse action
-    derivative_filter: float = math.inf
+    derivative_filter: float = Tuning.model_fields["derivative_filter"].default
     pv_filter: float = 0.0
     b: float = 1.0
     c: float = 0.0
@@ -41,6 +41,9 @@ class Gains:
 
     def retuned(self, kp: float, ki: float = 0.0, kd: float = 0.0) -> "Gains":
         return replace(self, kp=kp, ki=ki, kd=kd)
+
+    def scaled(self, factor: float) -> "Gains":
+        return self.retuned(self.kp * factor, self.ki * factor, self.kd * factor)
 
     def from_standard(self, kc: float, ti: float, td: float, form: str, ki: float) -> "Gains":
         """Retuned in the ideal or series form. Integral action alone has kc 0 and a `ki`."""
@@ -71,8 +74,10 @@ class Gains:
         rate = period / self.pv_filter
         return value * math.expm1(-rate) / np.expm1(-rate - s * period)
 
-    def from_setpoint(self, s: Complex, period: float | None) -> Complex:
-        return self._weighted(s, period, self.b, self.c)
+    def from_setpoint(
+        self, s: Complex, period: float | None, many: Candidates | None = None
+    ) -> Complex:
+        return self._weighted(s, period, self.b, self.c, many)
 
     def _weighted(
         self, s: Complex, period: float | None, b: float, c: float, many: Candidates | None = None

@@ -1,14 +1,16 @@
 """A config, linearised at its operating point."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from softpid.analysis.loops.closed import Closed
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.part import NoModelError, Part
-from softpid.analysis.loops.process import Closed, Process
+from softpid.analysis.loops.process import Process
 from softpid.analysis.loops.reduction import closed_secondary
+from softpid.analysis.loops.scanned import READINGS
 from softpid.analysis.lti.zpk import Zpk, ZpkSum, read
 from softpid.blocks.cascade import drivers, selector
 from softpid.config.model import Config
@@ -61,7 +63,7 @@ class Model:
             chain += [primary for primary in above if primary not in chain]
         return chain[1:]
 
-    def notes(self, loop: str) -> list[str]:
+    def notes(self, loop: str, process: Process | None = None) -> list[str]:
         """Where the linear model tells less than the whole story."""
         part, keys, notes = self.parts[loop], self.config.loop[loop], []
         if part.off_setpoint(loop):
@@ -77,51 +79,54 @@ class Model:
             notes.append(f'The mode is "{keys.mode}"; this is for auto, at the present output.')
         if part.selected:
             notes.append("This is for the loop while the selector passes its output on.")
-        if keys.feedforward and len(part.loops) > 1 and self.period(loop) > self.config.tick:
+        if process and process.others and (slow := process.coupling.out_of_step):
+            rough = "Ms and the phase and delay margins" if process.coupling.counts else "all these"
             notes.append(
-                "Feedforward is taken as continuous, which flatters a slow loop with a decoupler; "
-                "simulate it too."
+                f"The period of {slow[0].name} does not divide this loop's, so {rough} are "
+                "estimates that take its hold as dead time."
             )
         if keys.link:
             notes.append("The link's jitter and lost samples are left out; its delay is included.")
         return notes
 
-    def period(self, loop: str) -> float:
-        return self.config.loop[loop].every or self.config.tick
+    def period(self, name: str) -> float:
+        """Of a loop or, for any other name, of the scan."""
+        loop = self.config.loop.get(name)
+        return (loop and loop.every) or self.config.tick
 
     def process(self, loop: str, *, alone: bool = False) -> Process:
-        """What a loop's controller sees. Its primaries are open and its secondaries closed;
-        other loops in auto are closed too, unless it is taken `alone`."""
+        """What a loop's controller sees. Its primaries are open and its secondaries closed. Other
+        loops in auto are closed too or, if it is taken `alone`, only add their feedforward."""
         part, above = self.parts[loop], self.primaries(loop)
         part.check(loop)
-        below = [name for name in part.loops if loop in self.primaries(name)]
-        beside = [] if alone else [n for n in part.loops if self.config.loop[n].mode == "auto"]
-        closed = [name for name in part.loops if name in {*below, *beside} - {loop, *above}]
-        names = [loop, *part.coupled(loop, [name for name in closed if self.gains(name)])]
+        scanned, gains = part.scanned, {}
+        for name in (name for name in part.loops if name not in (loop, *above)):
+            is_below = loop in self.primaries(name)
+            if is_below or self.config.loop[name].mode == "auto":
+                gains[name] = self.gains(name) if is_below or not alone else Gains()
+        gains |= dict.fromkeys(scanned.holds, Gains())
+        readings = {name: READINGS if gains[name] else ("added",) for name in gains}
+        names = [loop, *scanned.coupled(loop, readings)]
 
-        def row(name: str, port: str) -> list[ZpkSum]:
-            return [part.in_percent(name, port, f"{source}.out") for source in names]
+        def row(name: str, reading: str) -> list[ZpkSum]:
+            return [scanned.transfer(name, reading, source) for source in names]
 
         if not any(row(loop, "pv")):
             raise NoModelError(part.why_deaf(loop))
-        outputs = [part.outputs.index(f"{name}.{port}") for name in names for port in ("pv", "sp")]
-        sources = [part.inputs.index(f"{name}.out") for name in names]
         others = []
         for place, name in enumerate(names[1:], 1):
-            seen = row(name, "pv")
-            seen[place] += self._predictor(name)
-            others.append(Closed(name, self.gains(name), self.period(name), seen, row(name, "sp")))
+            other = Closed(name, Gains(), self.period(name), (), (), row(name, "added"))
+            if gains.get(name):
+                seen = row(name, "pv")
+                seen[place] += self._predictor(name)
+                other = other._replace(gains=gains[name], pv=seen, sp=row(name, "sp"))
+            others.append(other)
+        poles, recycle_poles = scanned.poles({name: readings.get(name, READINGS) for name in names})
         predictor = self._predictor(loop)
-        return Process(
-            row(loop, "pv"),
-            self.period(loop),
-            part.linear.poles(outputs, sources),
-            self.gains(loop),
-            others,
-            part.linear.recycle_poles(outputs, sources),
-            ZpkSum(predictor.paths[:1]) if predictor else self._outline(loop, names),
-            predictor,
-        )
+        outline = ZpkSum(predictor.paths[:1]) if predictor else self._outline(loop, others)
+        period, own = self.period(loop), self.gains(loop)
+        pv, sp = row(loop, "pv"), row(loop, "sp")
+        return Process(pv, period, poles, own, others, recycle_poles, outline, predictor, sp)
 
     def _predictor(self, loop: str) -> ZpkSum:
         """A Smith predictor's model without its dead time, less the model with it."""
@@ -132,9 +137,11 @@ class Model:
         late = model.paths[0] * Zpk(100 / self.parts[loop].span(loop))
         return ZpkSum((replace(late, delay=0.0), late * Zpk(-1.0)))
 
-    def _outline(self, loop: str, closed: Collection[str]) -> ZpkSum | None:
-        """The plant of a primary, with its secondary taken as a lag and a dead time."""
-        part = self.parts[loop]
+    def _outline(self, loop: str, others: Sequence[Closed]) -> ZpkSum | None:
+        """The plant with its blocks as continuous, and a secondary as a lag and a dead time."""
+        part, closed = self.parts[loop], [other.name for other in others if other.gains]
+        if not closed:
+            return part.in_percent(loop, "pv", f"{loop}.out") if others else None
         inner = [name for name in closed if self.primaries(name)[:1] == [loop]]
         if len(inner) != 1:
             return None

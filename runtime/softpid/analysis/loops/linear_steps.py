@@ -46,6 +46,20 @@ class Step:
         return {"iae": iae, "ise": ise, "itae": itae, "peak": float(peak), "travel": float(travel)}
 
 
+class Inverse:
+    """Turns a z-transform's values at `s` into the first half of its `size` samples."""
+
+    def __init__(self, tick: float, size: int, growth: float = 0.0, fade: float = _FADE) -> None:
+        turns = 2j * math.pi * np.arange(size // 2 + 1)
+        self.tick = tick
+        self.time: Array = np.asarray(np.arange(size // 2) * tick)
+        self.s: Complex = np.asarray(growth + (fade + turns) / (size * tick))
+
+    def __call__(self, transform: Complex) -> Array:
+        faded = np.fft.irfft(transform)[..., : len(self.time)]
+        return np.asarray(faded * np.exp(self.s[0].real * self.time))
+
+
 def steps(process: Process, gains: Gains, crossover: float | None) -> dict[str, Step]:
     """Both responses of a stable loop, for as long as they take to settle."""
     slowest = min(map(abs, process.corners), default=1 / (process.period or 1.0))
@@ -62,15 +76,10 @@ def _respond(process: Process, gains: Gains, span: float) -> dict[str, Step]:
     finest = span / _SAMPLES / (8 if process.others else 2)
     tick = max(process.period or span / _SAMPLES, finest)
     process = process.stand_in(tick)
-    size = 2 ** math.ceil(math.log2(max(2 * span / tick, 128)))
-    s = (_FADE + 2j * math.pi * np.arange(size // 2 + 1)) / (size * tick)
+    series = Inverse(tick, 2 ** math.ceil(math.log2(max(2 * span / tick, 128))))
+    s, time = series.s, series.time
     plant, feedback = process(s), gains.feedback(s, tick)
     step = -1 / np.expm1(-s * tick) / (1 + feedback * (plant + process.predicted(s)))
-    time = np.arange(size // 2) * tick
-
-    def series(transform: Complex) -> Array:
-        return np.asarray(np.fft.irfft(transform)[: len(time)] * np.exp(s[0].real * time))
-
     found = {}
     for name, out, load in (
         ("setpoint", gains.from_setpoint(s, tick) * step, 0.0),

@@ -1,6 +1,7 @@
 """Differentiate a config's graph of terms at rest, with each dead time left exact."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,43 +15,53 @@ from softpid.graph.terms import Cell, ContinuousState, Term
 from softpid.graph.walk import order, reach
 
 
-def linearize(
-    rest: Evaluator,
-    outputs: Sequence[Term],
-    inputs: Sequence[Term],
-    tick: float,
-    added: Mapping[Term, Term] | None = None,
-    late: Mapping[Term, tuple[Term, float]] | None = None,
-) -> StateSpace:
-    """The model from `inputs`, each cut loose from its source, to `outputs`.
+@dataclass(frozen=True)
+class Cut:
+    """The graph, with each of the `inputs` cut loose from its source.
 
     `added` gives terms that still add to an input, as feedforward does to a controller's output.
     `late` gives terms that stand for another, some seconds later.
     """
-    cut, added, late = set(inputs), added or {}, late or {}
 
-    def cause(node: Term) -> Term | None:
+    inputs: Sequence[Term]
+    added: Mapping[Term, Term] = field(default_factory=dict)
+    late: Mapping[Term, tuple[Term, float]] = field(default_factory=dict)
+
+    def cause(self, node: Term) -> Term | None:
         """For a state, dead time or hold: the term that drives it."""
-        if node in cut:
+        if node in self.inputs:
             return None
-        if node in late:
-            return late[node][0]
+        if node in self.late:
+            return self.late[node][0]
         if isinstance(node, ContinuousState):
             return node.rate
         if isinstance(node, Cell):
             return node.next if node.next is node.rest else None  # last tick's value
         return node.args[0] if node.op in (Op.HELD, Op.DELAYED) else None
 
-    def same_instant(node: Term) -> Sequence[Term]:
-        if node in cut:
-            return [added[node]] if node in added else ()
+    def same_instant(self, node: Term) -> Sequence[Term]:
+        if node in self.inputs:
+            return [self.added[node]] if node in self.added else ()
         constant = isinstance(node, Cell) and node.setting
-        return () if constant or cause(node) is not None else at_rest(node)
+        return () if constant or self.cause(node) is not None else at_rest(node)
 
-    def behind(node: Term) -> Sequence[Term]:
-        source = cause(node)
-        return same_instant(node) if source is None else (source,)
+    def behind(self, node: Term) -> Sequence[Term]:
+        source = self.cause(node)
+        return self.same_instant(node) if source is None else (source,)
 
+    def resampled(self, outputs: Sequence[Term]) -> list[Term]:
+        """The holds that pass on a sample of something continuous, as after a block."""
+
+        def samples(hold: Term) -> bool:
+            return any(node.op is Op.SAMPLED for node in reach([hold], self.behind))
+
+        return [n for n in reach(outputs, self.behind) if n.op is Op.HELD and samples(n)]
+
+
+def linearize(rest: Evaluator, outputs: Sequence[Term], graph: Cut, tick: float) -> StateSpace:
+    """The model from the graph's inputs to `outputs`."""
+    inputs, late = graph.inputs, graph.late
+    cause, same_instant, behind = graph.cause, graph.same_instant, graph.behind
     causes = {n: source for n in reach(outputs, behind) if (source := cause(n)) is not None}
     states = [node for node in causes if isinstance(node, ContinuousState)]
     links = [node for node in causes if not isinstance(node, ContinuousState)]
@@ -63,7 +74,7 @@ def linearize(
             args = same_instant(node)
             slopes[node] = own.get(node, np.zeros(len(variables)))
             if any(slopes[arg].any() for arg in args):
-                through = slopes[args[0]] if node in cut else _chain(node, args, rest, slopes)
+                through = slopes[args[0]] if node in inputs else _chain(node, args, rest, slopes)
                 slopes[node] = slopes[node] + through
     matrix = np.array([slopes[row] for row in rows])
     if not np.isfinite(matrix).all():

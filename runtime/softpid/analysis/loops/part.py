@@ -1,9 +1,11 @@
 """The blocks of a config that are wired together, linearised at rest."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
-from softpid.analysis.loops.linearize import linearize
+from softpid.analysis.loops.linearize import Cut, linearize
+from softpid.analysis.loops.scanned import Scanned
 from softpid.analysis.lti.statespace import StateSpace
 from softpid.analysis.lti.zpk import Zpk, ZpkSum
 from softpid.blocks.keys import SignalName
@@ -34,7 +36,7 @@ class Part:
             if not isinstance(source, SignalName)
         ]
         self.inputs = [*(f"{name}.out" for name in self.loops), *self.disturbances]
-        self.outputs = [f"{name}.{port}" for name in self.loops for port in ("pv", "sp", "pv_true")]
+        self.outputs = [f"{name}.{port}" for name in self.loops for port in ("pv", "pv_true")]
         self._transfers: dict[tuple[str, str], ZpkSum] = {}
 
     def with_selected(self, loop: str) -> "Part":
@@ -74,22 +76,42 @@ class Part:
         """At the operating point."""
         return float(self._rest(self._network.signals[signal].value))
 
-    @cached_property
-    def linear(self) -> StateSpace:
-        signals = self._network.signals
-        added = {
-            signals[f"{name}.out"].value: signals[wire].value
-            for name in self.loops
-            if isinstance(wire := self.config.loop[name].feedforward, SignalName)
-        }
+    def _cut(self, inputs: Sequence[str]) -> Cut:
         # Pulses deliver their mean over a period, much as a hold of that length would.
+        signals = self._network.signals
         late = {
             signals[f"{name}.out"].value: (signals[pulses[0]].value, pulses[1] / 2)
             for name, block in self._network.blocks.items()
             if (pulses := block.pulses())
         }
-        outputs, inputs = self._terms(self.outputs), self._terms(self.inputs)
-        return linearize(self._rest, outputs, inputs, self.config.tick, added, late)
+        return Cut(self._terms(inputs), late=late)
+
+    @cached_property
+    def _feedforwards(self) -> dict[str, Term]:
+        wires = {name: self.config.loop[name].feedforward for name in self.loops}
+        signals = self._network.signals
+        return {name: signals[w].value for name, w in wires.items() if isinstance(w, SignalName)}
+
+    @cached_property
+    def linear(self) -> StateSpace:
+        """With blocks and feedforward taken as continuous."""
+        signals = self._network.signals
+        added = {signals[f"{name}.out"].value: term for name, term in self._feedforwards.items()}
+        graph = replace(self._cut(self.inputs), added=added)
+        return linearize(self._rest, self._terms(self.outputs), graph, self.config.tick)
+
+    @cached_property
+    def scanned(self) -> Scanned:
+        """With readings in % of each loop's range."""
+        signals = self._network.signals
+        readings = {
+            (name, port): signals[f"{name}.{port}"].value * (100 / self.span(name))
+            for name in self.loops
+            for port in ("pv", "sp")
+        }
+        readings |= {(name, "added"): term for name, term in self._feedforwards.items()}
+        graph = self._cut([f"{name}.out" for name in self.loops])
+        return Scanned(self._rest, graph, self.loops, readings, self.config.tick)
 
     def transfer(self, output: str, source: str) -> ZpkSum:
         """In the signals' own units."""
@@ -105,19 +127,6 @@ class Part:
     def in_percent(self, loop: str, port: str, source: str) -> ZpkSum:
         scale = Zpk(100 / self.span(loop), held=False)
         return self.transfer(f"{loop}.{port}", source).times(scale)
-
-    def coupled(self, loop: str, closed: Sequence[str]) -> list[str]:
-        """Those of the closed loops that both feel this one and act back on it."""
-
-        def moves(source: str, name: str) -> bool:
-            return any(self.transfer(f"{name}.{port}", f"{source}.out") for port in ("pv", "sp"))
-
-        driven, seen = [loop], [loop]
-        for name in driven:
-            driven += [other for other in closed if other not in driven and moves(name, other)]
-        for name in seen:
-            seen += [other for other in driven if other not in seen and moves(other, name)]
-        return [name for name in closed if name in seen]
 
     def check(self, loop: str) -> None:
         if not self.plants or self.config.loop[loop].devices(self.config.blocks):
@@ -144,14 +153,14 @@ class Part:
             "untuned secondary stands in the way"
         )
 
-    def plant_transfers(self, plant: str) -> dict[str, str]:
-        """From each input of a plant to each of its outputs, in its own units, as text."""
+    def plant_transfers(self, plant: str) -> dict[str, ZpkSum]:
+        """From each input of a plant to each of its outputs, in its own units."""
         block = self.config.plant[plant]
         inputs, outputs = list(block.inputs), [p for p in block.ports if p not in block.inputs]
         y, u = (self._terms([f"{plant}.{port}" for port in ports]) for ports in (outputs, inputs))
-        linear = linearize(self._rest, y, u, self.config.tick)
+        linear = linearize(self._rest, y, Cut(u), self.config.tick)
         return {
-            f"{output}/{source}": transfer.text()
+            f"{output}/{source}": transfer
             for row, output in enumerate(outputs)
             for column, source in enumerate(inputs)
             if (transfer := linear.transfer(row, column))

@@ -2,29 +2,18 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from softpid.analysis.loops.closed import Closed, Coupling
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.lti.locus import Locus
-from softpid.analysis.lti.margins import Margins, margins, stable_ranges
-from softpid.analysis.lti.zpk import ALIASES, Complex, Roots, Zpk, ZpkSum
-
-_MAX_ALIASES = 33
-
-
-class Closed(NamedTuple):
-    """Another loop. `pv` and `sp` answer to each output: the analysed loop's, then the others'."""
-
-    name: str
-    gains: Gains
-    period: float | None
-    pv: Sequence[ZpkSum]
-    sp: Sequence[ZpkSum]
+from softpid.analysis.lti.margins import Margins, margins, searched, stable_ranges
+from softpid.analysis.lti.zpk import Complex, Roots, Zpk, ZpkSum
 
 
 class Ultimate(NamedTuple):
@@ -44,28 +33,40 @@ class Process:
     gains: Gains = Gains()  # noqa: RUF009
     others: Sequence[Closed] = ()
     recycle_poles: float = 0.0
-    outline: ZpkSum | None = None  # what a tuning rule is given, if not `pv[0]`
+    outline: ZpkSum | None = None  # the whole as one continuous plant, if `pv[0]` is not
     predictor: ZpkSum = ZpkSum()  # what a Smith predictor adds to the PV  # noqa: RUF009
+    sp: Sequence[ZpkSum] = ()  # as `pv`, where the loop moves its own setpoint
 
     @classmethod
-    def of(cls, plant: ZpkSum, tick: float | None = None) -> "Process":
-        """A transfer function on its own. Only a sampled controller filters its derivative."""
+    def of(cls, plant: ZpkSum, tick: float | None = None, gains: Gains | None = None) -> "Process":
+        """A transfer function on its own."""
         poles: Counter[complex] = Counter()
         for path in plant.paths:
             poles |= Counter(path.poles)
-        gains = Gains(derivative_filter=10.0 if tick else math.inf)
-        return cls([plant], tick, tuple(poles.elements()), gains)
+        return cls([plant], tick, tuple(poles.elements()), Gains() if gains is None else gains)
+
+    @property
+    def plant(self) -> ZpkSum:
+        return self.outline or self.pv[0]
+
+    @property
+    def loops(self) -> list[str]:
+        """The other loops that are closed."""
+        return [other.name for other in self.others if other.gains]
 
     def at(self, tick: float | None, extra_delay: float = 0.0) -> "Process":
-        """With every loop run at `tick`, or continuously, and more dead time in this loop."""
+        """With everything run at `tick`, or continuously, and more dead time in this loop."""
         late = Zpk(1.0, delay=extra_delay, held=False)
         return replace(
-            self,
+            self.timed(tick, {other.name: tick for other in self.others}),
             pv=[transfer.times(late) for transfer in self.pv],
-            period=tick,
-            others=[other._replace(period=tick) for other in self.others],
             outline=self.outline and self.outline.times(late),
         )
+
+    def timed(self, period: float | None, periods: Mapping[str, float | None]) -> "Process":
+        """At another period, and with some of the others at theirs."""
+        others = [o._replace(period=periods.get(o.name, o.period)) for o in self.others]
+        return replace(self, period=period, others=others)
 
     def stand_in(self, tick: float) -> "Process":
         """The same loop at a tick that is cheaper to simulate, with the hold's delay made good."""
@@ -74,73 +75,44 @@ class Process:
         least = min(path.delay for transfer in self.pv for path in transfer.paths)
         return self.at(tick, max(((self.period or 0.0) - tick) / 2, -least))
 
+    @cached_property
+    def coupling(self) -> Coupling:
+        own = Closed("", self.gains, self.period, self.pv, self.sp)
+        return Coupling(own, self.others, self.corners, self.delay)
+
     def __call__(self, s: Complex) -> Complex:
         """The frequency response."""
-        if self.period is None or self._step == self.period:
-            return self._joined(s)
-        # Faster loops inside: hold this output over several of their steps, and fold the aliases.
-        assert self._step
-        ratio = round(self.period / self._step)
-        count = min(ratio, _MAX_ALIASES)
-        images = s[..., None] + 1j * math.tau / self.period * (np.arange(count) - count // 2)
-        hold = np.expm1(-s * self.period)[..., None] / np.expm1(-images * self._step) / ratio
-        # These images already reach as far as `ratio` times as many of the faster step's would.
-        return np.asarray((self._joined(images, ALIASES // ratio) * hold).sum(-1))
-
-    @property
-    def _step(self) -> float | None:
-        if self.period is None:
-            return None
-        return min([self.period, *(other.period or math.inf for other in self.others)])
-
-    def _joined(self, s: Complex, aliases: int = ALIASES) -> Complex:
-        if not self.others:
-            return self.pv[0](s, self._step)
-        matrix = self._return_difference(s, aliases)
-        moves = np.linalg.solve(matrix[..., 1:], -matrix[..., :1])[..., 0]
-        reach = np.stack([transfer(s, self._step, aliases) for transfer in self.pv], -1)
-        return np.asarray(reach[..., 0] + (reach[..., 1:] * moves).sum(-1))
-
-    def _return_difference(self, s: Complex, aliases: int = ALIASES) -> Complex:
-        """I + L of the other loops, after a first column for this loop's output."""
-        step, size = self._step, len(self.others)
-        matrix = np.zeros((*s.shape, size, size + 1), complex)
-        matrix[...] = np.eye(size, size + 1, 1)
-        for row, other in enumerate(self.others):
-            # A slower loop is taken to run at this step, later by half the difference.
-            late = np.exp(-s * (other.period - step) / 2) if other.period and step else 1.0
-            feedback = other.gains.feedback(s, step) * late
-            forward = other.gains.from_setpoint(s, step) * late
-            for column, (pv, sp) in enumerate(zip(other.pv, other.sp, strict=True)):
-                matrix[..., row, column] += feedback * pv(s, step, aliases)
-                matrix[..., row, column] -= forward * sp(s, step, aliases)
-        return matrix
+        if not (self.others or any(self.sp)):
+            return self.pv[0](s, self.period)
+        pv, sp = self.coupling.seen(s)
+        if not any(self.sp):
+            return pv
+        gains = self.gains or self.gains.retuned(1.0)
+        return pv - sp * gains.from_setpoint(s, self.period) / gains.feedback(s, self.period)
 
     @cached_property
     def corners(self) -> list[complex]:
-        found = [*self.poles, *(c for one in (*self.pv, self.predictor) for c in one.corners)]
-        for other in self.others:
-            found += other.gains.corners
-            found += [c for transfer in (*other.pv, *other.sp) for c in transfer.corners]
+        transfers = [*self.pv, *self.sp, self.predictor]
+        transfers += [transfer for other in self.others for transfer in other.transfers]
+        found = [*self.poles, *(corner for transfer in transfers for corner in transfer.corners)]
+        found += [corner for other in self.others for corner in other.gains.corners]
         return list(dict.fromkeys(filter(None, found)))
 
     @cached_property
     def delay(self) -> float:
         """The longest dead time of one trip round the loop."""
-        rows = [[*self.pv, self.predictor], *(other.pv for other in self.others)]
-        return sum(max(transfer.delay for transfer in row) for row in rows)
+        rows = [[*self.pv, *self.sp, self.predictor], *(other.transfers for other in self.others)]
+        holds = (o.period / 2 for o in self.others if o.period and o.period > (self.period or 0))
+        return sum(max(transfer.delay for transfer in row) for row in rows) + sum(holds)
+
+    @property
+    def _open_poles(self) -> float:
+        return self.recycle_poles + sum(pole.real > 1e-9 * abs(pole) for pole in self.poles)
 
     @cached_property
     def unstable_poles(self) -> float:
         """How many the process has, with this loop open."""
-        count = self.recycle_poles + sum(pole.real > 1e-9 * abs(pole) for pole in self.poles)
-        if not self.others:
-            return count
-
-        def around(s: Complex) -> Complex:
-            return np.asarray(np.linalg.det(self._return_difference(s)[..., 1:]) - 1)
-
-        return count + Locus(around, self.corners, self.delay, self._step).encirclements()
+        return self._open_poles + (self.coupling.encirclements() if self.others else 0)
 
     @cached_property
     def sign(self) -> float:
@@ -177,8 +149,24 @@ class Process:
         if self.predictor:  # margins are for errors in the plant, so break the loop there
             inner = self._locus(gains, lambda c, s: c * self.predicted(s)).encirclements()
             at_plant = margins(self.robustness(gains), self.unstable_poles + inner)
-            return replace(at_plant, stable=found.stable, stable_factors=found.stable_factors)
-        return found
+            found = replace(at_plant, stable=found.stable, stable_factors=found.stable_factors)
+        return replace(found, stable=self._is_stable(gains)) if self._has_aliases else found
+
+    @property
+    def _has_aliases(self) -> bool:
+        """Whether the response leaves out aliases that a count of the poles can include."""
+        return bool(self.others and self.coupling.out_of_step and self.coupling.counts)
+
+    def _is_stable(self, gains: Gains) -> bool:
+        return self._open_poles + self.coupling.encirclements_with(gains, self.predictor) == 0
+
+    def limits(self, gains: Gains) -> Margins:
+        """The margins, with the limits of the gain searched for where the response is rough."""
+        found = self.margins(gains)
+        if not self._has_aliases or (found.stable and self.coupling.is_smooth(found)):
+            return found
+        exact = searched(found, lambda factor: self._is_stable(gains.scaled(factor)))
+        return replace(found, stable_factors=exact.stable_factors) if self.predictor else exact
 
     @cached_property
     def ultimate(self) -> Ultimate | None:
@@ -190,5 +178,8 @@ class Process:
         low, (gain, frequency, _) = ranges[0].low.gain, ranges[0].high
         if math.isinf(gain) and not self.margins(acting.retuned(1 + 2 * low)).stable:
             return None  # the poles stay on the axis, as for 1/s²
+        if self._has_aliases and math.isfinite(gain):
+            within = (low + gain) / 2
+            gain = within * self.limits(acting.retuned(within)).gain_margin
         cycles = math.isfinite(gain) and 0 < frequency < math.inf
         return Ultimate(gain, math.tau / frequency if cycles else None)

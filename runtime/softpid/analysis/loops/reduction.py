@@ -41,14 +41,15 @@ class Reduced(NamedTuple):
 
 
 def reduce(process: Process, order: int = 1) -> Reduced:
-    """The process as a rule sees it. The PV filter is one more lag, and half the tick is delay."""
-    plant = process.outline or process.pv[0]
+    """The process as a rule sees it. The PV filter is one more lag; half of each hold is delay."""
+    plant = process.plant
     if process.unstable_poles > 0:
         raise UnfitError("the plant is unstable on its own, which no lag can stand for")
     filtered = Reduced(1.0, process.gains.pv_filter, 0.0, 0.0).zpk()
-    if plant.single is None or (process.others and not process.outline):
+    if plant.single is None or any(process.sp) or (process.others and not process.outline):
         return _fitted(process)
-    return half_rule(plant.single * filtered, order, (process.period or 0.0) / 2)
+    holds = [process.period, *(other.period for other in process.others if not other.gains)]
+    return half_rule(plant.single * filtered, order, sum(filter(None, holds)) / 2)
 
 
 def half_rule(path: Zpk, order: int, more_delay: float) -> Reduced:

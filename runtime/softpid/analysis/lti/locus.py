@@ -185,13 +185,24 @@ class Locus:
     @cached_property
     def spiral(self) -> tuple[float, float]:
         """The greatest radius of the part of the spiral that is not followed, and its frequency."""
-        if not len(self.tail):
+        if not len(self.tail) or not (share := self._share_that_crosses()):
             return 0.0, math.nan
-        size = np.nan_to_num(np.abs(self(self.tail)))
+        size = share * np.nan_to_num(np.abs(self(self.tail)))
         top = int(size.argmax())
         if top < len(size) - 1 or self.tick:
             return float(size[top]), float(self.tail[top])
         return math.inf if size[-1] > 1.01 * size[-2] else float(size[-1]), math.inf
+
+    def _share_that_crosses(self) -> float:
+        """Of the spiral's radius. Turns that touch the origin, as a moving average's do, may
+        hardly reach the negative axis."""
+        late = self.value[self.frequency > 0.75 * self.end]
+        radius = float(np.abs(late).max())
+        if not np.abs(late).min() < 1e-6 * radius:
+            return 1.0
+        beyond = np.maximum(-late.real[1:], -late.real[:-1])[np.diff(late.imag > 0)]
+        share = float(beyond.max(initial=0)) / radius
+        return share if share > 1e-5 else 0.0
 
     def encirclements(self) -> float:
         """Clockwise, of -1."""

@@ -1,7 +1,8 @@
 """Stability and margins, from a loop's Nyquist curve."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -79,6 +80,32 @@ def margins(locus: Locus, unstable_poles: float) -> Margins:
             (r.low.gain, r.high.gain) for r in ranges if not locus.grazes(_well_within(r))
         ],
     )
+
+
+def searched(rough: Margins, is_stable: Callable[[float], bool]) -> Margins:
+    """With the limits of the gain found by trying factors on it, starting from the rough ones."""
+    ranges = sorted(rough.stable_factors, key=lambda pair: not pair[0] < 1 < pair[1])
+    low, high = ranges[0] if ranges else (0.0, 1.0)
+    starts = [(low + min(high, 2 + 2 * low)) / 2, *(0.5**power for power in range(1, 8))]
+    inside = 1.0 if rough.stable else next(filter(is_stable, starts), None)
+    if inside is None:
+        return replace(rough, stable_factors=[])
+
+    def edge(trial: float, stride: float) -> float:
+        good = inside
+        while is_stable(trial):
+            if not 1e-6 < stride < 1e6:
+                return math.inf if stride > 1 else 0.0
+            good, trial, stride = trial, trial * stride, stride**2
+        while abs(math.log(trial / good)) > 2e-3:
+            middle = math.sqrt(good * trial)
+            good, trial = (middle, trial) if is_stable(middle) else (good, middle)
+        return good
+
+    high = edge(min(max(high, 1.02 * inside), 100 * inside), 1.05)
+    low = edge(min(low, inside / 1.02), 1 / 1.05) if low else 0.0
+    lower = low if low and rough.stable else None
+    return replace(rough, gain_margin=high, lower_gain_margin=lower, stable_factors=[(low, high)])
 
 
 def _well_within(stable: StableRange) -> float:

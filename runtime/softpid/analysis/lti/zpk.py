@@ -1,17 +1,18 @@
 """Transfer functions as zeros, poles, a gain and a dead time: their response, and their text."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from operator import mul
 
 import numpy as np
 from numpy.typing import NDArray
 
 from softpid.errors import InputError
+from softpid.graph.arrays import Array
 from softpid_plants.notation import parse
-from softpid_plants.rational import Polynomial
+from softpid_plants.rational import Polynomial, leading, series
 
 Complex = NDArray[np.complex128]
 Response = Callable[[Complex], Complex]
@@ -24,7 +25,8 @@ ALIASES = 3  # on each side, for the later passes of a recycle
 class Zpk:
     """gain · Π f(zero) / Π f(pole) · exp(-delay·s), where f(r) = 1 - s/r, and f(0) = s.
 
-    A `held` path passes the output's hold, so a sample taken on the tick does not see it yet.
+    A `held` path passes the output's hold, so without dead time the sample of the same tick
+    does not see it yet.
     """
 
     gain: float
@@ -60,6 +62,12 @@ class Zpk:
     def integrators(self) -> int:
         return self.poles.count(0) - self.zeros.count(0)
 
+    def series(self) -> Polynomial:
+        """About s = 0, without its integrators, and as far as they reach."""
+        top, bottom = (tuple(expanded([*filter(None, r)])[::-1]) for r in (self.zeros, self.poles))
+        terms = series(top, bottom, self.delay, self.integrators + 1)
+        return tuple(self.gain * term for term in terms)
+
     def sampled(self, s: Complex, tick: float) -> Complex:
         """The pulse transfer function at z = exp(s·tick), behind a zero-order hold."""
         whole, fraction = divmod(self.delay / tick + 1e-9, 1.0)
@@ -70,7 +78,8 @@ class Zpk:
         for i, pole in enumerate(sorted(self.poles, key=abs)):
             drive = new[i] + old[i] * back + sum(map(mul, phi[i], states))
             states.append(drive / (growth - np.expm1(pole * tick)))
-        value = sum(map(mul, output, states)) + direct * (back if fraction or self.held else 1)
+        is_late = fraction or (self.held and whole < 1)
+        value = sum(map(mul, output, states)) + direct * (back if is_late else 1)
         return np.asarray(self.gain * value * np.exp(-s * tick * whole))
 
     def text(self, digits: int = 5) -> str:
@@ -84,6 +93,11 @@ class Zpk:
             return text
         alone = len(bottom) == 1
         return f"{text}/{bottom[0].strip()}" if alone else f"{text}/({''.join(bottom).strip()})"
+
+
+def expanded(roots: Sequence[complex]) -> Array:
+    """Π f(root), from the highest power down."""
+    return np.atleast_1d(np.real(np.poly(roots) / np.prod([-root for root in roots if root])))
 
 
 @lru_cache(256)
@@ -145,8 +159,16 @@ class ZpkSum:
     def __bool__(self) -> bool:
         return bool(self.paths)
 
-    def __call__(self, s: Complex, tick: float | None = None, aliases: int = ALIASES) -> Complex:
+    def __call__(self, s: Complex, tick: float | None = None) -> Complex:
         """The response at s or, with a tick, that of the sampled plant at z = exp(s·tick)."""
+        value = self._summed(s, tick)
+        if self.integrators or not any(path.integrators > 0 for path in self.paths):
+            return value
+        # The paths' integrators cancel, and near rest that leaves only rounding.
+        near = np.abs(s) < 1e-5 * min(map(abs, self.corners), default=1.0)
+        return np.where(near, self._leading[1], value)
+
+    def _summed(self, s: Complex, tick: float | None) -> Complex:
         if tick is None:
             return self.whole(s) if self.whole else self._first_pass(s)
         value = sum((path.sampled(s, tick) for path in self.paths), np.zeros_like(s))
@@ -155,8 +177,8 @@ class ZpkSum:
         # Later passes are smooth, so a few aliases do, and only near the sampling frequency.
         later = (self.whole(s) - self._first_pass(s)) / s
         fast = np.abs(s) * tick > 0.05
-        if aliases and fast.any():
-            images = s[fast][:, None] + 2j * math.pi / tick * np.r_[-aliases:0, 1 : aliases + 1]
+        if fast.any():
+            images = s[fast][:, None] + 2j * math.pi / tick * np.r_[-ALIASES:0, 1 : ALIASES + 1]
             later[fast] += ((self.whole(images) - self._first_pass(images)) / images).sum(-1)
         return np.asarray(value - np.expm1(-s * tick) / tick * later)
 
@@ -193,11 +215,21 @@ class ZpkSum:
         low = np.array([1e-9 * min(map(abs, self.corners), default=1.0)], complex)
         if self.whole:
             return float((self(low) * low**self.integrators).real[0])
-        return sum(p.gain for p in self.paths if p.integrators == self.integrators)
+        return self._leading[1]
 
     @property
     def integrators(self) -> int:
-        return max((path.integrators for path in self.paths), default=0)
+        return self._leading[0]
+
+    @cached_property
+    def _leading(self) -> tuple[int, float]:
+        most = max((path.integrators for path in self.paths), default=0)
+        if most <= 0 or len(self.paths) == 1:
+            return most, sum(path.gain for path in self.paths if path.integrators == most)
+        power, gain = leading(
+            [(p.integrators, p.series()) for p in self.paths if p.integrators >= 0]
+        )
+        return power, float(gain)
 
     def text(self, digits: int = 5) -> str:
         text = " + ".join(path.text(digits) for path in self.paths).replace("+ -", "- ") or "0"

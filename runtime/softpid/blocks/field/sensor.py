@@ -27,6 +27,7 @@ class Parameters(Record):
     lowest: float = 0.0  # LOWEST_MA and HIGHEST_MA, in sensor units
     highest: float = 0.0
     is_current: float = 0.0
+    boundless: float = 0.0  # it reads beyond its range
     noise: float = 0.0
     seed: float = 0.0
     resolution: float = 0.0
@@ -68,10 +69,12 @@ def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
 
 
 def report(p: Parameters, state: State, u: Inputs, out: Outputs, value: float) -> None:
-    pv = clamp(value, p.lowest, p.highest)
+    pv = value if p.boundless else clamp(value, p.lowest, p.highest)
     if p.fault == FROZEN:
         pv = state.reading
     ma = 4 + 16 * (pv - p.low) / p.span
+    if p.boundless:
+        ma = clamp(ma, LOWEST_MA, HIGHEST_MA)
     if p.may_fail:
         if p.fault == OPEN_WIRE or not finite(u.value):
             ma = 0.0
@@ -151,7 +154,9 @@ class Sensor(Table):
             raise ValueError("damping needs lag, and stands in place of lag2")
         return self
 
-    def measure(self, wiring: Wiring, source: str, at: str = "") -> Measurement:
+    def measure(
+        self, wiring: Wiring, source: str, at: str = "", *, boundless: bool = False
+    ) -> Measurement:
         """Read the signal that key `source` names. The sensor's own keys start with `at`."""
         simulated = not wiring.is_measured(source)
         signal = wiring.signal(source)
@@ -173,6 +178,7 @@ class Sensor(Table):
         )
         reading = SENSOR(
             **calibration,
+            boundless=float(boundless),
             drifted=Cell(0.0, keep=Keep.NEVER),  # an injected fault ends with its run
             noise=wiring.number(at + "noise") if simulated else 0.0,
             seed=wiring.seed(at + "seed"),

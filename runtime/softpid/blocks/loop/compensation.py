@@ -9,11 +9,11 @@ from softpid.blocks.block import Block, Wiring, lookup
 from softpid.blocks.keys import Duration, Period, Wire, Word
 from softpid.blocks.library.glue import Points, interpolate
 from softpid.blocks.loop.pid_table import Positive
-from softpid.blocks.plants.transfer_block import is_stable, realise
+from softpid.blocks.plants.transfer_block import realise
 from softpid.graph.terms import Term, at_rest, delayed, held, sampled
 from softpid_plants.declare import Table
 from softpid_plants.notation import read_path
-from softpid_plants.rational import Branch, is_zero, order
+from softpid_plants.rational import Branch, is_stable, is_zero, order
 from softpid_plants.transfer import SECONDS
 
 

@@ -9,12 +9,11 @@ from softpid.blocks.block import Blocks, Restart, Standstill, Wiring, lookup
 from softpid.blocks.field.valve import ValveBlock
 from softpid.blocks.guards.protection import Protected
 from softpid.blocks.keys import SignalName
-from softpid.blocks.loop import relay
 from softpid.blocks.loop.loop_table import LoopTable
 from softpid.blocks.loop.loop_wiring import LoopWiring
 from softpid.blocks.loop.pid_records import MODES
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
-from softpid.blocks.loop.relay import Relay
+from softpid.blocks.loop.relay_table import Relay
 from softpid.blocks.ports import QUALITY, TRIPPED, Port, Role, Scale, Signal, flag, percent
 from softpid.blocks.spans import Dial, Span
 from softpid.graph.terms import term
@@ -70,7 +69,7 @@ class Loop(LoopTable):
         return {
             "remote": self.setpoint if self.is_remote else None,
             "secondaries": cascade.secondaries(name, blocks),
-            "relay": self.relay.model_dump(include={"amplitude", "hysteresis", "timeout"}),
+            "relay": self.relay.model_dump(include={"amplitude", "hysteresis", "timeout", "kind"}),
             "scheduled": self.schedule.keys if self.schedule else [],
             "valve": self.valve.manipulated._asdict(),
         }
@@ -169,8 +168,7 @@ class Loop(LoopTable):
     def _take_up(self, restart: Restart) -> None:
         """Have the first good scan go on from the last output, wherever the PV is by then."""
         output, seamless = restart.stored("pid.output"), restart.seamless
-        testing = restart.stored("relay.phase") == relay.TESTING
-        if testing and restart.stored("relay.stage") != relay.LISTENING:
+        if restart.stored("relay.last_active") > 0:
             output, seamless = restart.stored("relay.bias"), False
             restart.set_cells({"pid.output": output, "pid.manual": output})
         if seamless or restart.stored("pid.waiting") > 0:  # then it has not moved since its start

@@ -14,8 +14,11 @@ from softpid.blocks.keys import Number, Percent, Period, SignalName, Source, Wir
 from softpid.blocks.library.glue import Sum
 from softpid.blocks.loop.compensation import Schedule, Smith
 from softpid.blocks.loop.pid_table import Tuning
-from softpid.blocks.loop.relay import Relay
+from softpid.blocks.loop.relay_table import Relay
 from softpid.blocks.loop.timing import Link
+
+BOUNDLESS = 1e9
+DEVIATION_HINT = "set deviation = true to simulate in deviation variables"
 
 
 class LoopTable(Protected):
@@ -36,6 +39,9 @@ class LoopTable(Protected):
     every: Period | None = Field(None, description="the loop's period, a multiple of the tick")
     update: Word[Literal["periodic", "reading"]] = Field(
         "periodic", description="reading: act on each new reading, with the time since the last"
+    )
+    deviation: bool = Field(
+        False, description="simulate in deviation variables: neither PV nor output has limits"
     )
     sensor: Sensor = Field(default_factory=Sensor, description="the transmitter")
     valve: Valve = Field(default_factory=Valve, description="the final element")
@@ -70,12 +76,28 @@ class LoopTable(Protected):
             raise ValueError("a loop in auto needs a setpoint")
         if self.mode == "auto" and not self.pid.has_gain:
             raise ValueError('a loop in auto needs a gain, as in pid = { kc = 2, ti = "30 s" }')
+        if self.deviation and "limits" not in self.pid.model_fields_set:
+            vars(self)["pid"] = self.pid.model_copy(update={"limits": (-BOUNDLESS, BOUNDLESS)})
+        if not self.deviation:
+            self._check_ranges()
+        if (self.track is None) != (self.track_value is None):
+            raise ValueError("track and track_value go together; give both or neither")
+        if self.schedule and self.pid.kc is None:
+            raise ValueError("a schedule needs pid.kc, and stands in for kc, ti and td")
+        if self.every and self.update == "reading":
+            raise ValueError('update = "reading" has no period; leave out every')
+        if not self.is_remote and (self.local_setpoint is not None or not self.cascade):
+            raise ValueError("cascade and local_setpoint apply where setpoint is a signal")
+        return self
+
+    def _check_ranges(self) -> None:
         low, high = self.sensor.range
         for key in ("setpoint", "local_setpoint"):
             if isinstance(value := getattr(self, key), float) and not low <= value <= high:
                 raise ValueError(
                     f"{key} {value:g} is outside the sensor's range [{low:g}, {high:g}], "
                     "so the loop could never see it reached; change one of them"
+                    + (f", or {DEVIATION_HINT}" if value < 0 == low else "")
                 )
         allowed = self.pid.setpoint_limits
         if allowed and (allowed[0] > high or allowed[1] < low):
@@ -88,15 +110,6 @@ class LoopTable(Protected):
             raise ValueError("pid.limits are in % open, so they must lie within [0, 100]")
         if self.pid.bias is not None and not 0 <= self.pid.bias <= 100:
             raise ValueError("pid.bias is in % open, so it must lie within [0, 100]")
-        if (self.track is None) != (self.track_value is None):
-            raise ValueError("track and track_value go together; give both or neither")
-        if self.schedule and self.pid.kc is None:
-            raise ValueError("a schedule needs pid.kc, and stands in for kc, ti and td")
-        if self.every and self.update == "reading":
-            raise ValueError('update = "reading" has no period; leave out every')
-        if not self.is_remote and (self.local_setpoint is not None or not self.cascade):
-            raise ValueError("cascade and local_setpoint apply where setpoint is a signal")
-        return self
 
     @property
     def is_remote(self) -> bool:

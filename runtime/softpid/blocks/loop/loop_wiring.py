@@ -22,7 +22,7 @@ from softpid.blocks.loop.pid_records import (
     OFF,
     TRACK_IN_AUTO,
 )
-from softpid.blocks.loop.relay import Relay, Surroundings
+from softpid.blocks.loop.relay_table import Relay, Surroundings
 from softpid.blocks.loop.setpoint import wire_setpoint
 from softpid.blocks.loop.start import first_output
 from softpid.blocks.loop.structure import Structure
@@ -41,7 +41,9 @@ class LoopWiring:
         self.sign = 1.0 if loop.pid.action == "reverse" else -1.0
         self.primary = loop.primary(wiring.neighbours())
         self.mode = wiring.choice("mode", MODES)
-        self.reading = reading = loop.sensor.measure(wiring, "pv", "sensor.")
+        self.reading = reading = loop.sensor.measure(
+            wiring, "pv", "sensor.", boundless=loop.deviation
+        )
         self.around = around = Structure(loop, wiring)
         self.p = p = _parameters(loop, wiring, reading, around)
         self.setpoint = wire_setpoint(loop, wiring, reading)
@@ -78,8 +80,12 @@ class LoopWiring:
         loop, wiring = self.loop, self.wiring
         if loop.update == "periodic":
             return timing.periodic(wiring, loop.every, loop.link)
-        fresh = (wiring.named(f"{k}.fresh").value for k in loop.devices(wiring.neighbours()))
-        return reduce(or_, fresh), wiring.tick
+        return self._fresh(), wiring.tick
+
+    def _fresh(self) -> Term:
+        """Whether the PV is a new reading, as a simulated one always is."""
+        devices = self.loop.devices(self.wiring.neighbours())
+        return reduce(or_, [self.wiring.named(f"{k}.fresh").value for k in devices] or [term(1.0)])
 
     def _relay(self) -> tuple[Term, Term, dict[str, Signal]]:
         """Whether and what the controller tracks, a relay test included, and the test's signals."""
@@ -89,6 +95,7 @@ class LoopWiring:
         away = self.forced | around.track | around.below.wait | self.mode.equals(OFF)
         surroundings = Surroundings(
             pv=reading.pv,
+            fresh=self._fresh(),
             output=self.output,
             healthy=reading.quality.equals(GOOD) & ~away,
             mode=self.mode,

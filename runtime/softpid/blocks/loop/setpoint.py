@@ -23,8 +23,8 @@ def wire_setpoint(loop: LoopTable, wiring: Wiring, reading: Measurement) -> Setp
     remote, good, _ = last_good(wiring, "setpoint", math.nan, Keep.ALWAYS)
     if loop.primary(wiring.neighbours()):
         remote = reading.low + remote * (reading.span / 100)
-    # A setpoint that the sensor cannot show would run the output to its limit for good.
-    remote = clip(remote, reading.low, reading.low + reading.span)
+    if not loop.deviation:  # a setpoint that the sensor cannot show would saturate the output
+        remote = clip(remote, reading.low, reading.low + reading.span)
     in_cascade, source = wiring.choice("cascade", ()), term(0.0)
     if loop.pid.resume != "bumpless":  # a setpoint that comes back is a step like any other
         good = term(1.0)

@@ -7,7 +7,18 @@ from softpid.blocks.keys import Duration
 from softpid.graph.kernel import Kernel, Record
 from softpid.graph.noise import uniform
 from softpid.graph.operations import Op
-from softpid.graph.terms import CLOCK, RUNNING, Cell, Keep, Term, apply, minimum, select, term
+from softpid.graph.terms import (
+    CLOCK,
+    RUNNING,
+    Cell,
+    Keep,
+    Term,
+    apply,
+    minimum,
+    resting,
+    select,
+    term,
+)
 from softpid_plants.declare import Table
 
 
@@ -62,3 +73,11 @@ def since_last(tick: Term, runs: Term, last: Cell) -> Term:
     """The time since the last tick on which `runs` held, whose number is kept in `last`."""
     last.next = select(runs & RUNNING, CLOCK, last)
     return (CLOCK - last) * tick
+
+
+def once_in(ticks: int, value: Term) -> Term:
+    """A value that is sampled on every so many ticks, and held between them."""
+    count, last = Cell(float(ticks), setting=True), Cell(0.0)
+    due = apply(Op.FLOOR, (CLOCK + 0.5) / count) > apply(Op.FLOOR, (CLOCK - 0.5) / count)
+    last.next = select(due, value, last)
+    return resting(last.next, value)

@@ -4,15 +4,21 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from itertools import pairwise
 
-import numpy as np
-
 from softpid.blocks.block import AnyBlock, Wiring, leaves
 from softpid.blocks.plants.plant import PlantBlock, process_port
 from softpid.blocks.ports import Port
 from softpid.graph.arrays import Lanes
 from softpid.graph.terms import ContinuousState, Term, delayed, term
 from softpid_plants.notation import read_path
-from softpid_plants.rational import Branch, Polynomial, S, divide, is_zero
+from softpid_plants.rational import (
+    Branch,
+    Polynomial,
+    S,
+    divide,
+    integrators_cancel,
+    is_stable,
+    is_zero,
+)
 from softpid_plants.transfer import SECONDS, Transfer
 
 
@@ -48,17 +54,11 @@ class TransferBlock(PlantBlock, Transfer):
 
 
 def path_shape(text: str, constants: Mapping[str, float]) -> Hashable:
-    return tuple(
+    branches = read_path(text, constants)
+    return integrators_cancel(branches), *(
         (is_zero(b.delay), len(b.numerator), *((len(f), f is S, is_stable(f)) for f in b.poles))
-        for b in read_path(text, constants)
+        for b in branches
     )
-
-
-def is_stable(factor: Polynomial) -> bool:
-    if len(factor) <= 3:
-        return all(np.all(coefficient >= 0) for coefficient in factor)
-    lanes = np.column_stack(np.broadcast_arrays(*factor))
-    return all(np.roots(lane[::-1]).real.max() <= 1e-12 for lane in np.unique(lanes, axis=0))
 
 
 def realise(
@@ -73,7 +73,7 @@ def realise(
     Each factor of the denominator is a section that feeds the next, which keeps a long chain
     well conditioned. The numerator becomes a weighted sum of the sections' states.
     """
-    y = term(0.0)
+    y, settles = term(0.0), integrators_cancel(branches(block))
     for index, branch in enumerate(branches(block)):
         factors, weights, _ = _sections(branch)
         numbers = iter(wiring.each(type(block), partial(_flat, branches, index)))
@@ -85,12 +85,12 @@ def realise(
             a = [next(numbers) for _ in factor]
             states = [ContinuousState(term(0.0), stable=is_stable(factor)) for _ in factor[1:]]
             scales = [next(numbers) for _ in weight]
-            if factor is S:
+            if factor is S and settles:  # it starts as if `u` had always stood where it is
+                states[0].rate, states[0].rest = source * (1 / unit), next(numbers) * u
+            elif factor is S:
                 states[0].rate = source * (1 / unit)
                 states[0].drift, drift = drift, term(0.0)
-                if (
-                    scales and sum(f is S for f in factors) == 1
-                ):  # start at the offset, whatever the zeros
+                if scales and branch.integrators == 1:  # start at the offset, whatever the zeros
                     states[0].rest = -total / scales[0] if len(branch.zeros) else term(0.0)
             else:
                 states[0].rest = source
@@ -119,7 +119,11 @@ def _sections(branch: Branch) -> tuple[list[Polynomial], list[Polynomial], Lanes
 
 
 def _flat(branches: Callable[[AnyBlock], list[Branch]], index: int, block: AnyBlock) -> list[Lanes]:
-    branch = branches(block)[index]
+    every = branches(block)
+    branch = every[index]
     factors, weights, direct = _sections(branch)
-    sections = zip(factors, weights, strict=True)
-    return [branch.gain, branch.delay, direct, *(n for f, w in sections for n in (*f, *w))]
+    starts = [*branch.series((1.0,))[1:]] if integrators_cancel(every) else []
+    numbers = [branch.gain, branch.delay, direct]
+    for factor, weight in zip(factors, weights, strict=True):
+        numbers += [*factor, *weight, *([starts.pop(0)] if factor is S and starts else [])]
+    return numbers

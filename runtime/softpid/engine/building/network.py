@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from softpid.blocks.block import AnyBlock, Block, lookup
 from softpid.blocks.cascade import devices
 from softpid.blocks.keys import Setting, SignalName
-from softpid.blocks.loop.timing import since_last
+from softpid.blocks.loop.timing import once_in, since_last
 from softpid.blocks.ports import Signal
 from softpid.config.model import Config
 from softpid.engine.building.cycles import STATUS, Reference, untangle
@@ -47,6 +47,7 @@ class Network:
     """The graph for `systems`, which share a shape. Names are those of the first.
 
     With `varied`, there is one system, and each path has an array with a value for each lane.
+    A block in `paced` passes its result on to a plant only once in so many ticks.
     """
 
     def __init__(
@@ -56,9 +57,10 @@ class Network:
         *,
         live: bool = False,
         varied: Mapping[str, Array] | None = None,
+        paced: Mapping[str, int] | None = None,
     ) -> None:
         self.config, self.systems, self.live = config, systems, live
-        self.varied = varied or {}
+        self.varied, self.paced = varied or {}, paced or {}
         self.lanes = len(next(iter(varied.values()))) if varied else len(systems)
         self.blocks = {name: config.blocks[name] for name in systems[0].blocks}
         self.tick_length = stack([self.varied.get("tick", config.tick)])
@@ -101,8 +103,11 @@ class Network:
             reference.args = (getattr(signal, part),)
         elif (part == "continuous") == signal.continuous:
             reference.args = (signal.value,)
+        elif signal.continuous:
+            reference.args = (sampled(signal.value),)
         else:
-            reference.args = ((sampled if signal.continuous else held)(signal.value),)
+            ticks = self.paced.get(SignalName(name).block)
+            reference.args = (held(once_in(ticks, signal.value) if ticks else signal.value),)
 
     def _check_events(self) -> None:
         for change in self.systems[0].changes:

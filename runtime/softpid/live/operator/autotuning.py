@@ -1,45 +1,88 @@
 """Relay tests on running loops: what each command writes, and how a test stands."""
 
 from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from softpid.blocks.block import leaves
 from softpid.blocks.keys import Setting
-from softpid.blocks.loop import relay
 from softpid.blocks.loop.loop import Loop
+from softpid.blocks.loop.relay_table import WATCHED, Relay
 from softpid.blocks.ports import GOOD
-from softpid.errors import InputError, nearest
-from softpid.live.scan.frames import Frame
+from softpid.config.messages import validate
+from softpid.errors import InputError, log, nearest
 from softpid.live.scan.runtime import Runtime
 
+if TYPE_CHECKING:
+    from softpid.tuning.autotune.judge import Judgement
+    from softpid.tuning.autotune.referee import Referee
+
 ACTIONS = ("start", "abort", "accept", "discard")
-SETTINGS = tuple(key for key in relay.Relay.model_fields if key not in ("start", "abort"))
+SETTINGS = tuple(key for key in Relay.model_fields if key not in ("start", "abort"))
+_BEHIND = 10  # scans, by which a status may lag
 _LIMITS = ("relay.pv_limits", "relay.output_limits")
 _ENDS = [f"{key}.{end}" for key in _LIMITS for end in (0, 1)]
 
 
+@dataclass
+class _Tested:
+    referee: "Referee"
+    cursor: int
+    judging: "tuple[object, Future[Judgement]] | None" = None  # with the record that it is of
+    dismissed: object = None  # the record whose result was accepted or discarded
+
+
 class Autotuning:
     def __init__(self, runtime: Runtime) -> None:
-        self.runtime = runtime
-        self._dismissed: set[str] = set()
+        self.runtime, self._loops, self._cursor = runtime, list(runtime.config.loop), 0
+        self._phases = np.array([runtime.columns[f"{k}.relay_phase"] for k in self._loops], int)
+        self._tested: dict[str, _Tested] = {}
+        self._judge = ThreadPoolExecutor(1, "softpid autotune")
 
-    def status(self, name: str, frame: Frame | None) -> dict[str, object] | None:
+    def watch(self) -> None:
+        """Follow the tests, which commands and events start, and have each new cycle judged."""
+        phases = self.runtime.frames(self._cursor, self._phases)
+        for index in np.flatnonzero(phases.values.any(0)).tolist():
+            if (name := self._loops[index]) not in self._tested:
+                from softpid.tuning.autotune.referee import Referee
+
+                self._tested[name] = _Tested(Referee(self.runtime.machine, name), self._cursor)
+        self._cursor = phases.cursor
+        for tested in self._tested.values():
+            self._follow(tested)
+
+    def _follow(self, tested: _Tested) -> None:
+        runtime, referee = self.runtime, tested.referee
+        columns = [runtime.columns[f"{referee.name}.{port}"] for port in WATCHED]
+        ticks, values, tested.cursor, lost = runtime.frames(tested.cursor, columns)
+        if len(ticks):
+            referee.watch(ticks, values.T, after_gap=lost > 0)
+        if not tested.judging and (case := referee.case()):
+            tested.judging = referee.swings, self._judge.submit(case)
+        if tested.judging and (tested.judging[1].done() or not runtime.running):
+            (swings, judged), tested.judging = tested.judging, None
+            if swings is referee.swings and referee.is_testing:
+                runtime.post(referee.rule(judged.result()))
+                if not referee.is_testing:
+                    said = referee.status().get("reason", "it has a proposal")
+                    log.info("%s: the relay test has ended: %s", referee.name, said)
+
+    def status(self, name: str) -> dict[str, object] | None:
         """None before the first test, and once its result is accepted or discarded."""
-        phase = frame[f"{name}.relay_phase"] if frame else relay.IDLE
-        if phase == relay.TESTING:
-            self._dismissed.discard(name)
-        if not frame or phase == relay.IDLE or name in self._dismissed:
+        if self.runtime.scans - self._cursor > (_BEHIND if self.runtime.running else 0):
+            self.watch()
+        tested = self._tested.get(name)
+        if not tested or tested.dismissed is tested.referee.swings:
             return None
-        from softpid.tuning import autotune
-
-        values = {port: frame[f"{name}.{port}"] for port in autotune.PORTS}
-        try:
-            return autotune.status(self.runtime.config.loop[name], values)
-        except (ValueError, ArithmeticError) as error:
-            return {"state": "aborted", "cycles": 0, "reason": f"it gave no tuning: {error}"}
+        return tested.referee.status()
 
     def is_testing(self, name: str) -> bool:
-        frame = self.runtime.latest()
-        return frame is not None and frame[f"{name}.relay_phase"] == relay.TESTING
+        self.watch()  # a command must not be let through on an old view
+        tested = self._tested.get(name)
+        return tested is not None and tested.referee.is_testing
 
     def keys(self, name: str, loop: Loop, command: Mapping[str, object]) -> dict[str, Setting]:
         """What to write: keys of the relay or, to accept a proposal, gains."""
@@ -59,7 +102,7 @@ class Autotuning:
             return {"relay.abort": True}
         if action == "discard":
             return {}
-        proposal = (self.status(name, self.runtime.latest()) or {}).get("proposal")
+        proposal = (self.status(name) or {}).get("proposal")
         if not isinstance(proposal, dict):
             raise InputError('autotune: there is no proposal; send "start" and let the test finish')
         if (found := proposal.pop("action")) != loop.pid.action:
@@ -71,24 +114,19 @@ class Autotuning:
 
     def done(self, name: str, action: str) -> None:
         """After a command has been taken."""
-        if action.strip().lower() in ("accept", "discard"):
-            self._dismissed.add(name)
-        else:
-            self._dismissed.discard(name)
+        if action.strip().lower() != "abort" and (tested := self._tested.get(name)):
+            tested.dismissed = tested.referee.swings
 
     def _start(self, name: str, settings: Mapping[str, object]) -> dict[str, Setting]:
-        from softpid.tuning import autotune
-
         for key in settings:
             if key not in SETTINGS:
                 hint = nearest(key, SETTINGS)
                 raise InputError(f"autotune: unknown setting {key[:80]!r}; {hint}")
-        frame = self.runtime.latest()
+        frame, loop = self.runtime.latest(), self.runtime.config.loop[name]
         if frame and (frame[f"{name}.quality"] != GOOD or frame[f"{name}.tripped"]):
             raise InputError("autotune: it needs a good PV and a loop that is not tripped")
         # Every setting is written, so that none lingers from an earlier test.
-        loop = self.runtime.config.loop[name]
-        configured = {key: getattr(loop.relay, key) for key in SETTINGS}
-        keys = autotune.start(loop, configured | dict(settings))
+        checked = validate(Relay, loop.relay.model_dump() | dict(settings), "relay")
+        keys = {f"relay.{key}": getattr(checked, key) for key in SETTINGS}
         blank = dict.fromkeys([*(key for key in keys if key not in _LIMITS), *_ENDS])
-        return blank | dict(leaves(keys))
+        return blank | dict(leaves(keys)) | {"relay.start": True}

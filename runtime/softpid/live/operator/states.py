@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 
 from softpid.blocks.guards.alarms import ALARMS
-from softpid.blocks.loop.relay import Relay
+from softpid.blocks.loop.relay_table import Relay
 from softpid.blocks.ports import Port
 from softpid.live.operator.commands import Commands
 from softpid.live.scan.frames import Frame
@@ -49,7 +49,7 @@ class BlockStates:
             state |= {key: None for key in _READINGS if key in state}
         state |= self._settings(name)
         if name in self.commands.runtime.config.loop:
-            state["autotune"] = self.commands.autotuning.status(name, frame)
+            state["autotune"] = self.commands.autotuning.status(name)
         return state
 
     def _find_fields(self, name: str) -> list[_Shown]:

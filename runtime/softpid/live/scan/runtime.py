@@ -245,9 +245,13 @@ class Runtime:
         writes = self.machine.writes
         self.post([*writes(name, "reading", math.nan), *writes(name, "failed", 1.0)])
 
+    @property
+    def scans(self) -> int:
+        return int(self._words[p.SCANS])
+
     def latest(self) -> Frame | None:
         """The last tick's signals, or None before the first."""
-        while scans := int(self._words[p.SCANS]):
+        while scans := self.scans:
             frames = self.frames(scans - 1, most=1)
             if len(frames.ticks):
                 tick = int(frames.ticks[0])

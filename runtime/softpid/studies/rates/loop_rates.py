@@ -1,10 +1,12 @@
 """The sample-rate study of one loop: a row for each tick, and what follows from them."""
 
 import math
+from bisect import insort
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cache, cached_property, partial
 from itertools import takewhile
-from typing import Literal
+from operator import gt, itemgetter
 
 import numpy as np
 
@@ -13,7 +15,9 @@ from softpid.analysis.loops.part import NoModelError
 from softpid.analysis.lti.margins import Margins
 from softpid.config.model import Config
 from softpid.errors import InputError
+from softpid.graph.arrays import Array
 from softpid.studies.rates import sampling
+from softpid.studies.rates.linear import Linear
 from softpid.studies.rates.loop_study import (
     LinkEffect,
     LinkKey,
@@ -22,22 +26,29 @@ from softpid.studies.rates.loop_study import (
     Retuned,
     TickRow,
     TickScores,
+    acceptable,
     show_tick,
 )
-from softpid.studies.rates.sampling import Linear
-from softpid.tuning.proposal import Method, propose
-from softpid.tuning.tune import FRAGILE_MS
+from softpid.studies.rates.schedule import Periods, Schedule
+from softpid.tuning.noise import noises
+from softpid.tuning.proposal import FRAGILE_MS, Method, propose
 from softpid.tuning.writing import retuning
 
+MS_LEEWAY = 1.1  # over the Ms of continuous control, where that is high already
 TEST_STEP = 0.05  # of the sensor's range
-_ROUND = (1, 1.5, 2, 3, 5, 7)
 
 
 class LoopRates:
     """One loop's study. The linear model and the continuous limit serve all of its rows."""
 
     def __init__(
-        self, model: Model, loop: str, link: Mapping[LinkKey, float | None], rule: str, repeats: int
+        self,
+        model: Model,
+        loop: str,
+        link: Mapping[LinkKey, float | None],
+        rule: str,
+        repeats: int,
+        cost: float,
     ) -> None:
         keys = model.config.loop[loop]
         if keys.mode != "auto":
@@ -46,7 +57,7 @@ class LoopRates:
         if isinstance(keys.track, float) and keys.track and not switched:
             raise NoModelError(f"loop.{loop} always tracks, so its tick does not matter")
         model.parts[loop].check(loop)
-        self.loop, self.rule, self.period = loop, rule, model.period(loop)
+        self.loop, self.rule, self.cost, self.period = loop, rule, cost, model.period(loop)
         self.notes = [note for note in model.notes(loop) if "link" not in note]
         given = keys.link.model_dump() if keys.link else {}
         self.link = {k: given.get(k) or 0 if v is None else v for k, v in link.items()}
@@ -55,7 +66,8 @@ class LoopRates:
         self.seeds = range(seed, seed + (repeats if is_random else 1))
 
         perfect = model.parts[loop].cut_from(model.config).with_values({f"loop.{loop}.link": None})
-        self.linear = Linear(self._delayed(perfect), loop)
+        self.schedule = Schedule(model.config)
+        self.linear = Linear(self._delayed(perfect), loop, self.schedule)
         scale = self.linear.time_scale
         if perfect.duration is None:
             last = max((event.at + event.over for event in perfect.event), default=0.0)
@@ -67,12 +79,14 @@ class LoopRates:
                 f"The run is so long that the continuous limit is taken at {show_tick(self.fine)}; "
                 "shorten the duration for a truer one."
             )
-        self.has_test_step, self.simulated_limit = False, math.inf
+        self.has_test_step = False
+        self.quiet = dict.fromkeys(noises(perfect), 0.0)
         self.unfit = ""  # why the rule last gave no tuning
         self.perfect = self._excited(perfect, [loop, *model.primaries(loop)])
         self.config = self._delayed(self.perfect)
         # Jitter and lost samples cost nothing in the limit, but a delay stays.
-        self.limit = self._continuous(self.config)
+        self.limit = self._continuous(self.config, {})
+        self._calm_limit = cache(self._calm_iae)
 
     def _delayed(self, config: Config) -> Config:
         delay = self.link["delay"]
@@ -80,7 +94,7 @@ class LoopRates:
 
     def _excited(self, config: Config, chain: list[str]) -> Config:
         """A loop that nothing disturbs scores 0 at any tick, so it gets a setpoint step."""
-        iae = self._continuous(config).get("iae")
+        iae = self._continuous(config, self.quiet).get("iae")
         low, high = config.loop[self.loop].sensor.range
         if iae is None or iae > 1e-9 * (high - low) * (config.duration or 0.0):
             return config
@@ -103,20 +117,27 @@ class LoopRates:
         """A test step that fell on a sample would flatter every slow tick."""
         return sampling.later(self.config, period / 2) if self.has_test_step else {}
 
-    def _continuous(self, config: Config) -> dict[str, float]:
-        fast = sampling.sampled(config, self.loop, self.fine, self.fine, {})
-        return sampling.scores(fast, self.loop)
+    def _run(self, config: Config, periods: Periods, values: Mapping[str, object]) -> sampling.Run:
+        return sampling.sampled(config, periods, self.schedule.scan(periods), self.fine, values)
 
-    def _sampled(self, period: float, seed: int, values: Mapping[str, object]) -> Config:
+    def _continuous(self, config: Config, values: Mapping[str, object]) -> dict[str, float]:
+        return sampling.scores(self._run(config, {self.loop: self.fine}, values), self.loop)
+
+    def _calm_iae(self, loops: tuple[str, ...]) -> float | None:
+        """Without noise, and with these loops continuous."""
+        run = self._run(self.config, dict.fromkeys(loops, self.fine), self.quiet)
+        return sampling.scores(run, self.loop).get("iae")
+
+    def _sampled(self, periods: Periods, seed: int, values: Mapping[str, object]) -> sampling.Run:
         link = {str(key): v for key, v in self.link.items() if v and key in ("jitter", "loss")}
         link |= {"seed": seed} if link else {}
         changes = {f"loop.{self.loop}.link.{key}": value for key, value in link.items()}
-        return sampling.sampled(self.config, self.loop, period, self.fine, {**changes, **values})
+        return self._run(self.config, periods, {**changes, **values})
 
     def _scores(self, period: float, values: Mapping[str, object]) -> TickScores:
         values = {**self._timing(period), **values}
-        runs = (self._sampled(period, seed, values) for seed in self.seeds)
-        return self._mean(*(sampling.scores(config, self.loop) for config in runs))
+        runs = (self._sampled({self.loop: period}, seed, values) for seed in self.seeds)
+        return self._mean(*(sampling.scores(run, self.loop) for run in runs))
 
     def _mean(self, *runs: Mapping[str, float]) -> TickScores:
         iae, ise, itae, overshoot, travel = (
@@ -138,7 +159,7 @@ class LoopRates:
         gains = self.linear.process.gains
         kind = "pid" if gains.kd else "pi" if gains.ki else "p"
         try:
-            proposal = propose(self.linear.at(period), Method(self.rule, kind))
+            proposal = propose(self.linear.at({self.loop: period}), Method(self.rule, kind))
             new = proposal.report(self.config.loop[self.loop].pid)
             scores = self._scores(period, retuning(self.loop, new.pid))
         except InputError as error:
@@ -150,101 +171,117 @@ class LoopRates:
     def _half_tick(self, period: float) -> Performance:
         """The rule of thumb: continuous control, with half a tick more dead time."""
         delay = min(period / 2, self.config.duration or 0.0)
-        scores = self._mean(self._continuous(sampling.delayed(self.config, self.loop, delay)))
-        return _performance(scores, self.linear.at(None, period / 2).margins())
+        scores = self._mean(self._continuous(sampling.delayed(self.config, self.loop, delay), {}))
+        return _performance(scores, self.linear.late(period / 2).margins())
 
     def _row(self, period: float) -> TickRow:
-        margins = self.linear.margins(period)
-        if period > self.simulated_limit:
-            margins = replace(margins, stable=False)
-        scores = self._scores(period, {})
+        periods = {self.loop: period}
+        margins, scores = self.linear.every_margin(periods), self._scores(period, {})
+        own = replace(margins[self.loop], stable=all(one.stable for one in margins.values()))
+        iaes = self._any_timing(periods, {})
+        mean = None if iaes is None else float(iaes.mean())
+        worst = self._worst_cost(
+            periods, self._any_timing(periods, self.quiet) if self.quiet else iaes
+        )
         return {
             "tick": period,
-            **_performance(scores, margins),
+            **_performance(scores, own),
             "retuned": self._retuned(period),
             "half_tick": self._half_tick(period),
-            "any_timing": self._any_timing(period) if self.config.event else None,
+            "any_timing": {"iae": mean, "cost": self._cost(mean)} if self.config.event else None,
+            "worst_cost": worst,
+            "objection": self._objection(margins, worst),
             **self._link_effect(period, scores["iae"]),
         }
 
-    def _any_timing(self, period: float) -> dict[Literal["iae", "cost"], float | None]:
-        config = self._sampled(period, self.seeds[0], {})
-        iae = sampling.iae_at_any_timing(config, self.loop, period, self.seeds)
-        return {"iae": iae, "cost": self._cost(iae)}
+    def _any_timing(self, periods: Periods, values: Mapping[str, object]) -> Array | None:
+        run = self._sampled(periods, self.seeds[0], values)
+        return sampling.iae_at_any_timing(run, self.loop, max(periods.values()), self.seeds)
+
+    def _worst_cost(self, periods: Periods, iaes: Array | None) -> float | None:
+        """A link's chance losses have no worst case, so over those it is the mean."""
+        limit = self._calm_limit(tuple(periods)) if self.linear.continuous.stable else None
+        if iaes is None or not limit:
+            return None
+        return float(iaes.mean() if len(self.seeds) > 1 else iaes.max()) / limit - 1
+
+    @cached_property
+    def _ms_limits(self) -> dict[str, float]:
+        fast = self.linear.every_margin({self.loop: self.fine}) if self.linear.primaries else {}
+        found = {**fast, self.loop: self.linear.continuous}
+        return {name: max(FRAGILE_MS, MS_LEEWAY * one.ms) for name, one in found.items()}
+
+    def _objection(self, margins: Mapping[str, Margins], cost: float | None) -> str | None:
+        """Why a tick cannot be recommended."""
+        if unstable := [name for name, one in margins.items() if not one.stable]:
+            return f"{unstable[0]} is unstable"
+        for name, one in margins.items():
+            if one.ms > (limit := self._ms_limits.get(name, math.inf)):
+                return f"{name} rings: its Ms is {one.ms:.3g}, over {limit:.3g}"
+        if cost is not None and cost >= self.cost:
+            return f"an upset just after a sample adds {cost:.1%} to the IAE of {self.loop}"
+        return None
+
+    def objection(self, periods: Periods) -> str | None:
+        """To these ticks of several loops at once. A secondary's error counts only above it."""
+        margins = self.linear.every_margin(periods)
+        if (found := self._objection(margins, None)) or self.linear.primaries:
+            return found
+        iaes = self._any_timing(periods, self.quiet)
+        return self._objection(margins, self._worst_cost(periods, iaes))
 
     def _link_effect(self, period: float, iae: float | None) -> LinkEffect:
         if not (self.link["jitter"] or self.link["delay"] or self.link["loss"]):
             return {}
-        perfect = sampling.sampled(self.perfect, self.loop, period, self.fine, self._timing(period))
+        perfect = self._run(self.perfect, {self.loop: period}, self._timing(period))
         alone = self._mean(sampling.scores(perfect, self.loop))
         cost = iae / alone["iae"] - 1 if iae and alone["iae"] else None
         return {"without_link": alone, "link_cost": cost}
-
-    def _stable_limit(self) -> float:
-        """The model has feedforward act between samples too, which flatters a slow decoupler."""
-        limit = self.linear.max_stable_period()
-        decoupled = self.linear.process.others and self.config.loop[self.loop].feedforward
-        if decoupled and 0 < limit < math.inf:
-            self.simulated_limit = sampling.simulated_limit(self.config, self.loop, limit)
-        if self.simulated_limit < limit:
-            self.notes.append(
-                "The stable limit was found by simulation. The margins take the feedforward as "
-                "continuous, so they are too good at slow ticks."
-            )
-        return min(limit, self.simulated_limit)
 
     def _default_periods(self, limit: float) -> list[float]:
         """Two decades of round numbers, up to the first unstable one; and the present tick."""
         edge = limit if 0 < limit < math.inf else 5 * self.linear.time_scale
         edge = min(edge, (self.config.duration or math.inf) / 3)
-        lowest = min(edge / 70, self.linear.time_scale / 10)
-        rising = _round_numbers(lowest)
+        rising = self.schedule.ticks(min(edge / 70, self.linear.time_scale / 10))
         periods = {next(rising)}
         while max(periods) <= edge:
             periods.add(next(rising))
         return sorted({p for p in periods if not math.isclose(p, self.period)} | {self.period})
 
-    def report(self, periods: list[float] | None, cost: float) -> LoopStudy:
-        def affordable(row: TickRow) -> bool:
-            return row["stable"] and row["cost"] is not None and row["cost"] < cost
+    def _gap(self, rows: list[TickRow]) -> float | None:
+        """A tick worth trying, between the last that is acceptable and the first that is not."""
+        passed = acceptable(rows)
+        if len(passed) == len(rows) or (first := rows[len(passed)]["tick"]) <= 4 * self.fine:
+            return None
+        faster = max(takewhile(partial(gt, first * 0.999), self.schedule.ticks(first / 20)))
+        return faster if faster > 1.001 * max(passed, default=0.0) else None
 
-        limit = self._stable_limit()
+    def report(self, periods: list[float] | None) -> LoopStudy:
+        limit = self.linear.max_stable_period([*(periods or ()), self.period])
         rows = [self._row(period) for period in periods or self._default_periods(limit)]
-        while not periods and limit and not affordable(rows[0]) and rows[0]["tick"] > 4 * self.fine:
-            rows.insert(0, self._row(next(_round_numbers(rows[0]["tick"] / 2))))
-        # A slower tick may score well again, by the luck of sampling just after an upset.
-        chosen = [None, *takewhile(affordable, rows)][-1]
+        while not periods and limit and (gap := self._gap(rows)):
+            insort(rows, self._row(gap), key=itemgetter("tick"))
+        for row in rows:  # it may lie beyond a narrow band of unstable ticks
+            if row["tick"] > limit > 0 and not row["objection"]:
+                row["objection"] = f"{self.loop} is stable only up to {show_tick(limit)}"
         continuous = self.linear.continuous
         return LoopStudy(
             tick=self.period,
             duration=self.config.duration,
             max_stable_tick=limit,
-            recommended_tick=chosen["tick"] if chosen else None,
+            recommended_tick=max(acceptable(rows), default=None) if limit else None,
+            reason="",
+            noise=None,
             half_tick_max_stable_tick=2 * (continuous.delay_margin or 0.0),
             continuous=_performance(self._mean(self.limit), continuous),
             link=self.link if "without_link" in rows[0] else None,
             rows=rows,
-            notes=[*self.notes, *self._remarks(rows, chosen, cost)],
+            notes=[*self.notes, *self._remarks(rows)],
         )
 
-    def _remarks(self, rows: list[TickRow], chosen: TickRow | None, cost: float) -> Iterator[str]:
+    def _remarks(self, rows: list[TickRow]) -> Iterator[str]:
         if not self.linear.continuous.stable:
             yield "This tuning is unstable even with continuous control; see `softpid tune`."
-        if chosen and (mean := _cost_at_any_timing(chosen)) >= cost:
-            fair = [*takewhile(lambda row: _cost_at_any_timing(row) < cost, rows)]
-            yield (
-                f"At {show_tick(chosen['tick'])} the events happen to fall well between the "
-                f"samples. For upsets that may come at any time it costs {mean:.1%}"
-                + (f"; take {show_tick(fair[-1]['tick'])} for those." if fair else ".")
-            )
-        if chosen and (chosen["ms"] or 0.0) > FRAGILE_MS:
-            robust = [*takewhile(lambda row: (row["ms"] or 0.0) <= FRAGILE_MS, rows)]
-            tick = show_tick(robust[-1]["tick"]) if robust else ""
-            yield (
-                f"At {show_tick(chosen['tick'])} Ms is {chosen['ms']:.3g}, so the loop rings "
-                "and a small change in the plant can upset it"
-                + (f"; {tick} keeps Ms under {FRAGILE_MS:g}." if robust else ".")
-            )
         if not any(row["retuned"] for row in rows):
             yield f"The loop was not retuned by {self.rule}: {self.unfit}. Try another --rule."
         if self.link["jitter"] or self.link["loss"]:
@@ -263,13 +300,3 @@ def _performance(scores: TickScores, margins: Margins) -> Performance:
         "delay_margin": margins.delay_margin if margins.stable else None,
         "ms": margins.ms if margins.stable else None,
     }
-
-
-def _cost_at_any_timing(row: TickRow) -> float:
-    return (row["any_timing"] or {}).get("cost") or 0.0
-
-
-def _round_numbers(lowest: float) -> Iterator[float]:
-    for power in range(math.floor(math.log10(lowest)), 300):
-        numbers = (float(f"{digit}e{power}") for digit in _ROUND)
-        yield from (number for number in numbers if number >= lowest)

@@ -1,11 +1,12 @@
 """What a sample-rate study finds for one loop, as `softpid rates --json` prints it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import takewhile
 from typing import Literal, TypedDict
 
 from softpid.errors import show_duration
-from softpid.tuning.tuned import PidKeys
+from softpid.tuning.tuned import NoiseTravel, PidKeys
 
 LinkKey = Literal["jitter", "delay", "loss", "seed"]
 
@@ -47,6 +48,8 @@ class TickRow(Performance, LinkEffect):
     retuned: Retuned | None
     half_tick: Performance
     any_timing: dict[Literal["iae", "cost"], float | None] | None
+    worst_cost: float | None  # without noise, and with the events at the worst time
+    objection: str | None  # why this tick cannot be recommended
 
 
 class LoopStudy(TypedDict):
@@ -54,11 +57,18 @@ class LoopStudy(TypedDict):
     duration: float | None
     max_stable_tick: float
     recommended_tick: float | None
+    reason: str
+    noise: NoiseTravel | None  # at the recommended tick
     half_tick_max_stable_tick: float
     continuous: Performance
     link: dict[LinkKey, float] | None
     rows: list[TickRow]
     notes: list[str]
+
+
+def acceptable(rows: Iterable[TickRow]) -> list[float]:
+    """The ticks before the first objection. A slower one may score well again, but by luck."""
+    return [row["tick"] for row in takewhile(lambda row: not row["objection"], rows)]
 
 
 def variant(row: Mapping[str, object], name: str) -> Mapping[str, object]:

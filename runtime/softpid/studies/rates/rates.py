@@ -12,6 +12,7 @@ from softpid.analysis.report import Report
 from softpid.config.model import Config
 from softpid.config.text import replacing
 from softpid.errors import InputError
+from softpid.studies.rates.advice import recommend
 from softpid.studies.rates.loop_rates import LoopRates
 from softpid.studies.rates.loop_study import LinkKey, LoopStudy, TickScores, variant
 from softpid.tuning.proposal import NAMES
@@ -36,6 +37,7 @@ class Rates(Report):
     rule: str
     loops: dict[str, LoopStudy]
     skipped: dict[str, str]
+    settings: dict[str, float]  # the values that put the recommended ticks in force
 
     def plot(self, path: str | Path) -> None:
         """Draw each loop's scores and margins against the tick, to a .png, .svg or .pdf file."""
@@ -48,11 +50,12 @@ class Rates(Report):
         others = [(other, key) for other, keys in _VARIANTS.items() for key in keys]
         with replacing(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(["loop", "tick", *_FIELDS, *map("_".join, others)])
+            writer.writerow(["loop", "tick", *_FIELDS, *map("_".join, others), "worst_cost"])
             for name, loop in self.loops.items():
                 for row in [{**loop["continuous"], "tick": 0.0}, *loop["rows"]]:
                     cells = [row[key] for key in ("tick", *_FIELDS)]
                     cells += [variant(row, other).get(key) for other, key in others]
+                    cells.append(row.get("worst_cost"))
                     writer.writerow([name, *(int(c) if isinstance(c, bool) else c for c in cells)])
 
 
@@ -71,9 +74,10 @@ def rates(
 ) -> Rates:
     """Study each loop, or one `loop`, at `ticks`; by default from fast to past the stable limit.
 
-    The recommended tick is the largest up to which the IAE exceeds that of continuous control by
-    less than the share `cost`. `rule` retunes the loop for each tick. `jitter`, `delay`, `loss`
-    and `seed` set the loop's `link`; with jitter or loss, scores are means of `repeats` runs.
+    Up to the recommended tick the loop stays robust and, whenever its upsets come, its IAE exceeds
+    that of continuous control by less than the share `cost`.
+    `rule` retunes the loop for each tick. `jitter`, `delay`, `loss` and `seed` set the loop's
+    `link`; with jitter or loss, scores are means of `repeats` runs.
     """
     periods = None if ticks is None else _periods(ticks)
     if not 0 < cost < math.inf:
@@ -92,18 +96,20 @@ def rates(
     }
     rule = options.word(rule, NAMES, "--rule")
     model = Model(config)
-    loops, skipped = {}, {}
+    studies, skipped = {}, {}
     for name in model.find(loop) if loop else config.loop:
         try:
-            study = LoopRates(model, name, link, rule, repeats)
+            studies[name] = LoopRates(model, name, link, rule, repeats, cost)
         except NoModelError as error:
             skipped[name] = str(error)
-            continue
-        found = study.report(periods, cost)
-        loops[name] = Report(found, rows=[*map(Report, found["rows"])])
-    if not loops:
+    if not studies:
         raise InputError(next(iter(skipped.values()), "there is no loop to study; add one"))
-    return Rates(name=config.name, cost=cost, rule=rule, loops=loops, skipped=skipped)
+    found = {name: study.report(periods) for name, study in studies.items()}
+    settings = recommend(model, studies, found)
+    loops = {name: Report(one, rows=[*map(Report, one["rows"])]) for name, one in found.items()}
+    return Rates(
+        name=config.name, cost=cost, rule=rule, loops=loops, skipped=skipped, settings=settings
+    )
 
 
 def _periods(ticks: Iterable[float | str]) -> list[float]:

@@ -1,26 +1,21 @@
-"""One loop at any sampling period: its margins from the linear model, its scores by simulation.
+"""Scores of a loop at any sampling period, by simulation.
 
 The simulation runs on a tick far finer than the period. So it scores the true plant output
 between samples, and events happen when they are due, whether or not the loop is looking.
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from functools import cache
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from softpid.analysis.loops.gains import Gains
-from softpid.analysis.loops.linear_config import Model
-from softpid.analysis.loops.process import Process
-from softpid.analysis.lti.margins import Margins
 from softpid.config.model import Config
 from softpid.engine.machine import Machine
 from softpid.errors import InputError
-from softpid.graph.arrays import Lanes
+from softpid.graph.arrays import Array, Lanes
 from softpid.simulation.step_watcher import StepWatcher
-from softpid.studies.sweep.sweep import sweep
+from softpid.studies.rates.schedule import Periods
 
 FINENESS = 400  # fine ticks in the loop's own time scale; the scores then err by about 0.1%
 MOST_FINE_TICKS = 1e6
@@ -45,78 +40,6 @@ def later(config: Config, seconds: Lanes) -> dict[str, Lanes]:
     return {k: v + seconds for k, v in (times | {"duration": config.duration or 0.0}).items()}
 
 
-class Linear:
-    """The loop's stability at a period, with the other loops at their own."""
-
-    def __init__(self, config: Config, loop: str) -> None:
-        model = Model(config)
-        self.loop, self.process = loop, model.process(loop)
-        # Its own margins are for open primaries, which a slow secondary may upset first.
-        closed = [name for name in model.primaries(loop) if config.loop[name].mode == "auto"]
-        self.primaries = [model.process(name) for name in closed]
-        self.continuous = self.margins(None)
-        crossover, corners = self.continuous.crossover, self.process.corners
-        times = [1 / abs(w) for w in (*corners, *self.process.gains.corners, crossover) if w]
-        # The longest time that matters to the loop, and about how long it takes to answer.
-        self.slowest = max([*times, self.process.delay]) or self.process.period or 1.0
-        self.time_scale = 1 / crossover if crossover else self.slowest
-
-    def at(self, period: float | None, delay: float = 0.0) -> Process:
-        late = self.process.at(None, delay)
-        return _in_step(replace(late, period=period, others=self.process.others))
-
-    def margins(self, period: float | None, gains: Gains | None = None) -> Margins:
-        found = self.at(period).margins(gains)
-        if found.stable and period and not all(m.stable for m in self._outer(period, gains)):
-            return replace(found, stable=False)
-        return found
-
-    def _outer(self, period: float, gains: Gains | None = None) -> Iterator[Margins]:
-        """The margins of each primary, with this loop at `period`."""
-        for primary in self.primaries:
-            others = [
-                o._replace(period=period, gains=gains or o.gains) if o.name == self.loop else o
-                for o in primary.others
-            ]
-            # The secondary sees its setpoint only when it samples, however fast the primary is.
-            paced = replace(primary, period=max(primary.period or 0.0, period), others=others)
-            yield _in_step(paced).margins()
-
-    def _clearance(self, period: float) -> float:
-        """How far the nearest Nyquist curve stays from -1; negative once a loop is unstable."""
-        own = self.at(period).margins()
-        found = [own, *(self._outer(period) if own.stable else ())]
-        return min((1 if one.stable else -1) / min(one.ms, 1e9) for one in found)
-
-    def max_stable_period(self) -> float:
-        """Every shorter period is stable too. 0 if even the continuous loop is not."""
-        if not self.continuous.stable:
-            return 0.0
-        from scipy.optimize import brentq
-
-        clearance = cache(lambda period: self._clearance(period) if period else 1.0)
-        margin = self.continuous.delay_margin or math.inf
-        low, high = 0.0, min(self.time_scale, margin) / 4
-        while clearance(high) > 0:
-            low, high = high, high * 1.2
-            if high > 100 * self.slowest:
-                return math.inf
-        return float(brentq(clearance, low, high, xtol=1e-6 * high, disp=False))
-
-
-def _in_step(process: Process) -> Process:
-    """The model needs each faster loop to run a whole number of times in this one's period."""
-    if not (period := process.period):
-        return process
-    others = [
-        o._replace(period=period / round(period / o.period))
-        if o.period and o.period < period
-        else o
-        for o in process.others
-    ]
-    return replace(process, others=others)
-
-
 def fine_tick(config: Config, time_scale: float) -> float:
     """A round fraction of the config's tick, so that its other loops and events stay on time."""
     wanted = max(time_scale / FINENESS, (config.duration or 0.0) / MOST_FINE_TICKS)
@@ -124,28 +47,50 @@ def fine_tick(config: Config, time_scale: float) -> float:
     return float(next(config.tick / part for part in parts if config.tick / part <= wanted))
 
 
+class Run(NamedTuple):
+    """A config on a fine tick, and the blocks that still act only once in so many of them."""
+
+    config: Config
+    paced: Mapping[str, int]
+
+
 def sampled(
-    config: Config, loop: str, period: float, fine: float, values: Mapping[str, object]
-) -> Config:
-    """The config on a tick of at most `fine`, with the loop at `period`, and `values` set."""
+    config: Config, periods: Periods, scan: float, fine: float, values: Mapping[str, object]
+) -> Run:
+    """On a tick of at most `fine`, with the loops at their `periods`, and `values` set."""
+    period = min(periods.values())
     tick = period / math.ceil(period / fine * (1 - 1e-9))
-    periods = {
-        f"loop.{name}.every": tick * max(round((keys.every or config.tick) / tick), 1)
-        for name, keys in config.loop.items()
-    }
     if (config.duration or 0.0) / tick > MAX_TICKS:
         raise InputError(
             f"a tick of {tick:g} s needs more than the limit of {MAX_TICKS:,} ticks for one run; "
             "leave it out, or shorten the duration"
         )
-    own = {"tick": tick, f"loop.{loop}.every": period}
-    return config.with_values(periods | own | dict(values))
+    wanted = {name: keys.every or config.tick for name, keys in config.loop.items()}
+    every = {
+        f"loop.{name}.every": tick * max(round(one / tick), 1)
+        for name, one in {**wanted, **periods}.items()
+        if name in wanted
+    }
+    paced = dict.fromkeys(_in_the_loops(config), max(round(scan / tick), 1))
+    return Run(config.with_values({"tick": tick, **every, **values}), paced)
 
 
-def scores(config: Config, loop: str) -> dict[str, float]:
+def _in_the_loops(config: Config) -> list[str]:
+    """The blocks that a loop's output reaches. The others make upsets, which wait for no scan."""
+    reached = list(config.loop)
+    for name in reached:
+        readers = (
+            n for n, b in config.blocks.items() if any(w.block == name for _, w in b.wires())
+        )
+        reached += [reader for reader in readers if reader not in reached]
+    return [name for name in reached if name not in config.loop]
+
+
+def scores(run: Run, loop: str) -> dict[str, float]:
     """The loop's scores and its greatest overshoot; none if the plant runs away."""
+    config = run.config
     true_pvs = [f"{name}.pv_true" for name in config.loop]
-    machine = Machine(config, record=true_pvs, score_on="pv_true")
+    machine = Machine(config, record=true_pvs, score_on="pv_true", paced=run.paced)
     steps = StepWatcher(machine, "pv_true")
     while count := min(config.ticks + 1 - machine.next_tick, 2**16):
         steps.watch(machine.advance(count), count)
@@ -158,20 +103,11 @@ def scores(config: Config, loop: str) -> dict[str, float]:
     return found
 
 
-def iae_at_any_timing(config: Config, loop: str, period: float, seeds: range) -> float | None:
-    """The mean over where the events may fall between two samples. Each place is a lane."""
-    varied = later(config, period * (np.arange(TIMINGS) + 0.5) / TIMINGS)
+def iae_at_any_timing(run: Run, loop: str, period: float, seeds: range) -> Array | None:
+    """For each place at which the events may fall between two samples. Each place is a lane."""
+    varied = later(run.config, period * (np.arange(TIMINGS) + 0.5) / TIMINGS)
     if len(seeds) > 1:
         varied[f"loop.{loop}.link.seed"] = np.resize(seeds[:TIMINGS], TIMINGS)
-    machine = Machine(config, record=(), varied=varied, score_on="pv_true")
+    machine = Machine(run.config, record=(), varied=varied, score_on="pv_true", paced=run.paced)
     machine.advance(int(np.max(machine.last_tick)))
-    return None if machine.diverged() else float(machine.swept_scores()[loop]["iae"].mean())
-
-
-def simulated_limit(config: Config, loop: str, limit: float) -> float:
-    """The stable limit by simulation, or infinity if none is found up to `limit`."""
-    tick = fine_tick(config, 4 * limit)
-    periods = tick * np.unique(np.ceil(np.linspace(0, limit / tick - 1, 65)[1:]).clip(1))
-    runs = sweep(sampled(config, loop, tick, tick, {}), {f"loop.{loop}.every": periods})
-    first = int(np.isin(runs["status"], ("unstable", "diverged")).argmax())
-    return float(periods[first - 1]) if first else math.inf
+    return None if machine.diverged() else machine.swept_scores()[loop]["iae"]

@@ -1,6 +1,6 @@
 // A relay test: start it, follow it, and accept or discard what it proposes.
 
-import { button, card, confirmed, h, redraw } from "./dom.js";
+import { button, card, confirmed, h, redraw, svg } from "./dom.js";
 import { Controls, Field } from "./forms.js";
 import { duration, short } from "./format.js";
 
@@ -13,7 +13,14 @@ export class Autotune {
       positive: true,
       placeholder: "from the noise",
     });
-    const timeout = new Field("Time limit", "s");
+    const timeout = new Field("Time limit", "s", { placeholder: "none" });
+    const kind = h(
+      "select",
+      { "aria-label": "Controller" },
+      ["p", "pi", "pid"].map((value) =>
+        h("option", { value, selected: value === relay.kind }, value.toUpperCase()),
+      ),
+    );
     amplitude.show(short(relay.amplitude));
     hysteresis.show(short(relay.hysteresis));
     timeout.show(short(relay.timeout));
@@ -21,7 +28,8 @@ export class Autotune {
       const settings = {
         amplitude: amplitude.number,
         hysteresis: hysteresis.text ? hysteresis.number : null,
-        timeout: timeout.text,
+        timeout: timeout.text || null,
+        kind: kind.value,
       };
       const question = `The output of ${block.name} will swing by up to ±${short(settings.amplitude)} % until the test ends.`;
       return (
@@ -29,6 +37,7 @@ export class Autotune {
         controls.operate({ autotune: "start", ...settings }, "")
       );
     });
+    this.start.prepend(h("label.field", null, h("span.name", null, "Controller"), kind));
     this.start.classList.add("stacked");
     this.abort = h("div.row.end", null, button("Abort", send("abort", "")));
     this.decide = h(
@@ -52,13 +61,14 @@ export class Autotune {
     this.start.hidden = !this.abort.hidden || !this.decide.hidden;
     const present = standard(pid);
     redraw(this.report, [test ?? null, present], () => {
-      if (!test) return h("p.note", null, "A relay test finds the loop's ultimate cycle.");
+      if (!test) return h("p.note", null, "A relay test finds a model of the plant, and tunes for it.");
       if (test.state === "testing")
         return h(
           "p",
           null,
           h("span.badge.notice", null, "TESTING"),
           ` Cycles measured: ${test.cycles}`,
+          test.time_left > 0 && `, about ${duration(Number(test.time_left.toPrecision(2)))} left`,
         );
       if (!test.proposal)
         return h("p.outcome.refused", null, `The test ended early: ${test.reason}.`);
@@ -93,5 +103,29 @@ function proposal(test, present) {
       `Ultimate gain ${short(test.ultimate_gain, 3)}, period ${duration(test.ultimate_period)}.`,
     ),
     h("table.proposal", null, h("thead", null, head), h("tbody", null, rows)),
+    h("p.note", null, `Model ${test.model}. On it, ${margins(test)}.`),
+    predicted(test.response),
+    test.notes.map((note) => h("p.note", null, note)),
+  ];
+}
+
+function margins({ ms, gain_margin: gain, phase_margin: phase }) {
+  const gainText = gain ? `, gain margin ${short(gain, 2)}` : "";
+  return `Ms is ${short(ms, 3)}${gainText}${phase ? `, phase margin ${short(phase, 2)}°` : ""}`;
+}
+
+function predicted({ time, setpoint }) {
+  const [low, high, end] = [Math.min(0, ...setpoint), Math.max(1, ...setpoint), time.at(-1)];
+  const y = (value) => 58 - (56 * (value - low)) / (high - low);
+  const points = time.map((t, i) => `${(200 * t) / end},${y(setpoint[i])}`).join(" ");
+  const caption = `Predicted PV for ${duration(end)} after a setpoint step: ${Math.round(100 * (high - 1))} % overshoot.`;
+  return [
+    svg(
+      "svg",
+      { class: "predicted", viewBox: "0 0 200 60", role: "img", "aria-label": caption },
+      svg("line", { x2: 200, y1: y(1), y2: y(1) }),
+      svg("polyline", { points }),
+    ),
+    h("p.note", null, caption),
   ];
 }

@@ -1,0 +1,1 @@
+"""What is made of a relay test. The test itself runs in the scan."""
