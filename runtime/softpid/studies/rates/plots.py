@@ -66,6 +66,11 @@ def _panel(axes: Axes, key: str, loop: LoopStudy, cost: float, rule: str) -> Non
         if np.isfinite(values := series(name)).any():
             face = "white" if name == "without_link" else colour
             axes.plot(ticks, values, style, color=colour, label=label, ms=size, mfc=face)
+    if key == "iae" and (least := loop["continuous"].get("iae")):
+        costs = np.array([row["worst_cost"] for row in loop["rows"]], float)
+        axes.plot(
+            ticks, least * (1 + costs), ":", color=SKY, label="fixed, upsets at the worst time"
+        )
     low, high = axes.get_ylim()
     if isinstance(limit := loop["continuous"].get(key), float) and math.isfinite(limit):
         axes.axhline(factor * limit, color=GREY, lw=1, label="continuous limit")
