@@ -138,11 +138,25 @@ def test_a_schedule_is_read_at_the_operating_point():
     assert scheduled["gain_margin"] == approx(plain.gain_margin)
 
 
-def test_pulses_count_as_half_their_period_of_dead_time():
-    plain = single("2 exp(-3s)/(90s+1)").to_dict()
-    plain["block"] = {"relay": {"type": "pwm", "input": "loop.out", "period": 20}}
-    plain["plant"]["plant"]["inputs"]["u"] = "relay.out"
-    assert softpid.analyze(config(**plain)).loops["loop"]["tf"] == "2 exp(-13s)/(90s+1)"
+@pytest.mark.parametrize("duty", [15, 50, 90])
+def test_the_gain_limit_behind_pulses_is_near_the_simulators_and_not_above_it(duty):
+    plant = transfer("1.6 exp(-10s)/((3000s+1)(30s+1)(15s+1))", "relay.out", rest=duty, offset=50)
+    system = config(
+        tick=0.05,
+        duration=20_000,
+        plant={"kettle": plant},
+        block={"relay": {"type": "pwm", "input": "T.out", "period": 20}},
+        loop={"T": {"pv": "kettle.y", "setpoint": 50, "pid": {"kc": 1, "ti": 400}}},
+    )
+    found = softpid.analyze(system).loops["T"]
+
+    def swing(share):
+        near = system.with_values({"loop.T.pid.kc": share * found.gain_margin})
+        return np.ptp(softpid.simulate(near, signals="T.out")["T.out"][-40_000::400])
+
+    assert swing(0.9) < 3 and swing(1.45) > 10 and not found.notes
+    slow = softpid.analyze(system.with_values({"block.relay.period": 60}))
+    assert "ripple" in slow.loops["T"].notes[0]
 
 
 def test_an_override_is_taken_as_selected():

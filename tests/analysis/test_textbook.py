@@ -83,3 +83,16 @@ def test_tune_states_the_travel_that_noise_will_cause():
     tuned = system.with_values({"loop.L.pid": found.pid})
     assert found.noise["travel"] == approx(softpid.simulate(tuned).loops["L"]["travel"] / 100, 0.05)
     assert any("pv_filter" in note for note in found.notes)
+
+
+def test_a_plant_that_jumps_at_once():
+    step = softpid.analyze(tf="0.6(10s+1)/(2s+1)").step
+    assert (step["rise_time"], step["peak_time"], step["overshoot"]) == (0, 0, approx(4, rel=1e-4))
+
+
+def test_no_filter_is_advised_where_it_would_cut_nothing():
+    inner = {"pv": "a.y", "setpoint": "T.out", "pid": {"kc": 1}, "sensor": {"noise": 0.3}}
+    plants = {"a": transfer("1.2 exp(-s)/(6s+1)", "F.valve"), "b": transfer("0.9/(200s+1)", "a.y")}
+    outer = {"pv": "b.y", "setpoint": 40, "pid": {"kc": 1}}
+    found = softpid.tune(config(plant=plants, loop={"T": outer, "F": inner}), tau_c=40).loops
+    assert "would not cut" in found["T"].notes[-1] and "pv_filter" in found["F"].notes[-1]

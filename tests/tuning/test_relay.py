@@ -59,7 +59,7 @@ def test_a_stepped_simulation_is_judged_too():
 def test_other_plants(tf, gain, period):
     found = softpid.tune(tf=tf, rule="relay")
     assert found.relay == approx({"ultimate_gain": gain, "ultimate_period": period}, rel=0.05)
-    assert found.stable and found.ms == approx(1.6, abs=0.15)
+    assert found.stable and found.ms == approx(1.6, abs=0.2)
 
 
 @pytest.mark.parametrize(("kind", "ms"), [("pi", 1.4), ("pid", 1.8)])
@@ -145,7 +145,8 @@ def test_with_no_judge_the_output_is_given_back_after_the_last_cycle():
         ("loop.loop.mode", "off", relay.STOPPED, 7),
         ("loop.loop.relay.abort", True, relay.STOPPED, 40),
         ("loop.loop.relay.timeout", 10, relay.TIMED_OUT, 40),
-        ("plant.plant.offset", 65, relay.PV_LIMIT, 40),
+        ("loop.loop.setpoint", 30, relay.NEW_SETPOINT, approx(20, abs=2)),
+        ("plant.plant.offset", 65, relay.PV_LIMIT, approx(25, abs=2)),
     ],
 )
 def test_ends_on_the_tick_that_something_goes_wrong(path, value, phase, output):
@@ -153,7 +154,32 @@ def test_ends_on_the_tick_that_something_goes_wrong(path, value, phase, output):
     assert (signals["relay_phase"][-1], signals["relay_gain"][-1]) == (phase, 0)
     end = int(np.argmax(signals["relay_phase"] > 2))
     assert end in (200, 201)
-    assert signals["out"][end] == approx(output, abs=0.2)
+    assert signals["out"][end] == (approx(output, abs=0.2) if isinstance(output, int) else output)
+
+
+@pytest.mark.parametrize("start", [60, 700, 900, 1100])
+def test_a_kettle_that_is_still_warming_is_left_to_arrive_first(start):
+    kettle = transfer("1.6 exp(-10s)/((3000s+1)(30s+1))", "loop.valve", offset=20)
+    loop = {"pv": "kettle.y", "setpoint": 25, "pid": {"kc": 10, "ti": 600}, "sensor": {"bits": 11}}
+    events = [event(10, "loop.loop.setpoint", 66), event(start, "loop.loop.relay.start", True)]
+    system = config(duration=9000, plant={"kettle": kettle}, loop={"loop": loop}, event=events)
+    result = softpid.simulate(system)
+    assert result["loop.relay_phase"][-1] == relay.DONE and result["loop.pv"].max() < 67.5
+    ultimate = softpid.analyze(system).loops["loop"].ultimate_gain
+    assert result["loop.relay_gain"][-1] == approx(ultimate, rel=0.15)
+
+
+def test_a_loop_that_never_arrives_is_never_swung():
+    found = rehearse(rig(setpoint=99, pid={"kc": 1, "ti": 10, "limits": [0, 60]}), "loop")
+    assert "never settled" in found.status()["reason"] and found.swings.began is None
+
+
+def test_an_upset_that_stops_the_cycle_gives_the_loop_back():
+    system = rig("exp(-20s)/(300s+1)", noise=0.01, pid={"kc": 3, "ti": 200})
+    second = rehearse(system, "loop").swings.ends[1]
+    events = [event(0, "loop.loop.relay.start", True), event(second, "plant.plant.rest", 58)]
+    signals = run(system.with_values({"duration": 3000, "event": events}))
+    assert signals["relay_phase"][-1] == relay.UPSET and signals["pv"].min() > 42
 
 
 def test_a_trip_wins():

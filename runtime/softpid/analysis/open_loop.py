@@ -41,6 +41,8 @@ class OpenLoop:
         inverse = Inverse(2 * span / _SAMPLES, _SAMPLES, 2 * growth)
         s, tick = inverse.s, inverse.tick
         self.time, self.output = inverse.time, inverse(plant(s, tick) / -np.expm1(-s * tick))
+        if not plant.delay:  # a plant with no lag jumps at once, and the hold hides that
+            self.output[0] = np.polyval(np.polyfit([1, 2, 3], self.output[1:4], 2), 0)
 
     def measures(self) -> OpenLoopStep:
         time, gain = self.time, self.plant.steady_gain
@@ -63,12 +65,14 @@ class OpenLoop:
         share = self.output / final
         step, lag = step_response(time, share, 0.0, 1.0), 1 - 1 / math.e
         past = int(np.argmax(share >= lag))
-        found["time_to_63"] = float(
-            np.interp(lag, share[past - 1 : past + 1], time[past - 1 : past + 1])
-        )
+        around = slice(max(past - 1, 0), past + 1)
+        found["time_to_63"] = float(np.interp(lag, share[around], time[around]))
         found["peak_time"] = float(time[share.argmax()]) if step.overshoot else None
         found["undershoot"] = max(0.0, -round(float(share.min()), 6))
         found["rise_time"], found["response_time"] = step.rise_time, step.response_time
         found["overshoot"], found["decay_ratio"] = step.overshoot, step.decay_ratio
         found["period"] = step.period
+        if share[0] >= 1:
+            found["rise_time"], found["overshoot"] = 0.0, float(share.max() - 1)
+            found["peak_time"] = float(time[share.argmax()]) if share.max() > 1 + 1e-6 else None
         return found

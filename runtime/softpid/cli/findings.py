@@ -102,6 +102,8 @@ def _print_steps(steps: Mapping[str, "OpenLoopStep"]) -> None:
     ]
     if rows:
         print_table("After a unit step, with the loop open", ("measure", *steps), rows)
+    elif steps:
+        say(["After a unit step the output settles at no new value, so it has no step measures."])
 
 
 def say(sentences: Iterable[str]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from softpid.blocks.block import leaves, lookup
 from softpid.blocks.keys import SignalName
 from softpid.blocks.loop.loop_table import DEVIATION_HINT
-from softpid.blocks.loop.relay_table import WATCHED
+from softpid.blocks.loop.relay_table import WATCHED, Relay
 from softpid.blocks.plants.plant import PlantBlock
 from softpid.config.fault_codes import FaultCodes
 from softpid.config.model import Config
@@ -100,6 +100,8 @@ def simulate(config: Config, *, signals: Iterable[str] | None = None) -> Result:
     rows = config.ticks + 1
     signals = [signals] if isinstance(signals, str) else signals
     kept = config.signals() if signals is None else [str(config.signal(name)) for name in signals]
+    if signals is None:
+        kept += dict.fromkeys(f"{name}.{port}" for name in _tested(config) for port in Relay.PORTS)
     if rows * len(kept) * 8 > MAX_TRACE_BYTES:
         raise InputError(
             f"{config.source or 'config'}: a trace of {rows:,} rows and {len(kept):,} signals "

@@ -55,6 +55,9 @@ def noise_travel(
     is_enough = filtered[0] < plain / 1.5
     lag = lags[not is_enough]
     found = process.margins(replace(gains, pv_filter=lag))
+    if filtered[not is_enough] > 0.8 * plain:  # the noise reaches the valve by another way
+        lag, filtered, found = gains.pv_filter, [plain, plain], process.margins(gains)
+        is_enough = True
     return NoiseTravel(
         travel=plain,
         pv_filter=lag,
@@ -85,6 +88,8 @@ def _longest_filter(process: Process, gains: Gains) -> float:
 
 def advice(noise: NoiseTravel, start: str = "Noise") -> str:
     text = f"{start} moves the valve {_percent(noise['travel'])} a minute."
+    if noise["filtered_travel"] == noise["travel"]:
+        return f"{text} A filter on this loop's PV would not cut that."
     key = f'pid.pv_filter = "{show_duration(noise["pv_filter"])}"'
     if noise["filtered_travel"] is None:
         return f"{text} To cut that, set {key} and tune again."

@@ -148,6 +148,7 @@ def test_an_autotune_can_be_aborted_and_its_settings_do_not_linger(session_for):
     assert "'amplitude'" in operate(session, autotune="start", amplitud=5)["error"]
     for key, bad in {"amplitude": 0, "pv_limits": [9, 1], "abort": 1, "rule": "best"}.items():
         assert key in operate(session, autotune="start", **{key: bad})["error"]
+    assert "outside" in operate(session, autotune="start", pv_limits=[70, 80])["error"]
     operate(session, autotune="start", pv_limits=[49.99, 50.01])
     assert "PV reached a limit" in after(session, 2000)["autotune"]["reason"]
     assert operate(session, autotune="discard")["ok"]

@@ -85,6 +85,13 @@ class Model:
                 f"The period of {slow[0].name} does not divide this loop's, so {rough} are "
                 "estimates that take its hold as dead time."
             )
+        cycle = process.ultimate.period if process and part.pulses and process.ultimate else None
+        for name, (_, period) in part.pulses.items():
+            if cycle and period > cycle / 6:
+                notes.append(
+                    f"The period of {name} is long for this loop, so its ripple takes part and "
+                    f"these margins are rough. Simulate, or shorten it to {cycle / 8:.2g} s."
+                )
         if keys.link:
             notes.append("The link's jitter and lost samples are left out; its delay is included.")
         return notes

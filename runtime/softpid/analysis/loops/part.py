@@ -17,6 +17,8 @@ from softpid.engine.building.systems import System
 from softpid.errors import InputError
 from softpid.graph.terms import Term
 
+_LEAST_PULSE_DELAY = 0.15  # in periods
+
 
 class NoModelError(InputError):
     """A loop has no linear model. The message says why."""
@@ -76,14 +78,19 @@ class Part:
         """At the operating point."""
         return float(self._rest(self._network.signals[signal].value))
 
+    @cached_property
+    def pulses(self) -> dict[str, tuple[SignalName, float]]:
+        """Each PWM block's input and period."""
+        blocks = self._network.blocks
+        return {name: pulses for name, block in blocks.items() if (pulses := block.pulses())}
+
     def _cut(self, inputs: Sequence[str]) -> Cut:
-        # Pulses deliver their mean over a period, much as a hold of that length would.
-        signals = self._network.signals
-        late = {
-            signals[f"{name}.out"].value: (signals[pulses[0]].value, pulses[1] / 2)
-            for name, block in self._network.blocks.items()
-            if (pulses := block.pulses())
-        }
+        # A pulse ends on the latest duty, so it is late by (duty - 1/2) periods. Below half duty
+        # that is a lead, which the ripple eats up.
+        signals, late = self._network.signals, {}
+        for name, (duty, period) in self.pulses.items():
+            delay = period * max(self.value(duty) / 100 - 0.5, _LEAST_PULSE_DELAY)
+            late[signals[f"{name}.out"].value] = signals[duty].value, delay
         return Cut(self._terms(inputs), late=late)
 
     @cached_property

@@ -95,6 +95,8 @@ class LoopWiring:
         away = self.forced | around.track | around.below.wait | self.mode.equals(OFF)
         surroundings = Surroundings(
             pv=reading.pv,
+            sp=self.target,
+            has_primary=term(bool(self.primary)),
             fresh=self._fresh(),
             output=self.output,
             healthy=reading.quality.equals(GOOD) & ~away,

@@ -6,13 +6,16 @@ has room for. What the swings show is judged outside the scan, which writes a ve
 
 import math
 
+from softpid.blocks.loop.pid_records import AUTO
 from softpid.graph.kernel import Record, Unit, clamp
 from softpid.graph.terms import Keep
 
-IDLE, TESTING, DONE, STOPPED, FAULT, PV_LIMIT, TIMED_OUT, NO_ROOM, REFUSED = map(float, range(9))
+IDLE, TESTING, DONE, STOPPED, FAULT, PV_LIMIT, TIMED_OUT, NO_ROOM = map(float, range(8))
+REFUSED, UNSTEADY, NEW_SETPOINT, UPSET = map(float, range(8, 12))
 WIDEN = -1.0  # a verdict, as DONE and REFUSED are: the noise is switching the relay
 LISTENING, PROBING, CYCLING, WAITING = map(float, range(4))
 HEARD = 30.0  # samples that the noise is judged from
+NEAR = 0.005  # of the range: so near its setpoint, a loop in auto has arrived
 FIRST_SWING = 0.25
 DOWN = 2 / 3  # of the swing up. The difference shows the plant's gain as well as its speed
 FEWEST_CYCLES = 3.0
@@ -32,6 +35,10 @@ class Parameters(Record):
     high: float = 0.0
     rate_limit: float = 0.0
     sign: float = 0.0
+    kp: float = 0.0
+    ki: float = 0.0
+    deadband: float = 0.0
+    has_primary: float = 0.0  # which tracks during the test, so its setpoint means nothing
     sensor_low: float = 0.0
     span: float = 0.0
 
@@ -45,6 +52,7 @@ class State(Record):
     count: float = 0.0  # samples heard, and then cycles
     middle: float = 0.0  # the PV at the centre of the cycle
     bias: float = 0.0  # and the output
+    setpoint: float = 0.0
     last: float = 0.0
     slope: float = 0.0
     noise: float = 0.0  # its standard deviation, and before that a sum of squares
@@ -58,7 +66,10 @@ class State(Record):
     direction: float = 0.0  # in which the PV answers to the output
     reach: float = 0.0  # the share of its room that the PV has used in this cycle
     switched: float = 0.0
-    half: float = 0.0  # the time between the last two switches
+    half: float = 0.0  # how long it last stayed on this side
+    other_half: float = 0.0
+    longest: float = 0.0  # of all those times
+    down: float = DOWN
     patience: float = 0.0  # after which a swing is taken to be too weak
     gain: float = 0.0
     period: float = 0.0
@@ -75,6 +86,7 @@ class Inputs(Record):
     due: float = 0.0
     mode: float = 0.0
     pv: float = 0.0
+    sp: float = 0.0
     output: float = 0.0
     dt: float = 0.0
 
@@ -91,7 +103,7 @@ class Outputs(Record):
 def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     if u.start and state.phase != TESTING:
         state.phase, state.stage, state.first_mode = TESTING, LISTENING, u.mode
-        state.elapsed = state.count = state.noise = state.band = state.slope = 0.0
+        state.elapsed = state.count = state.noise = state.band = state.slope = state.switched = 0.0
         state.middle, state.last, state.quantum = u.pv, u.pv, math.inf
         state.bias = state.bias if state.away else u.output
     if state.phase == TESTING:
@@ -109,8 +121,11 @@ def drive(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     swings = state.phase == TESTING and LISTENING < state.stage < WAITING
     out.active = (swings or state.away > 0) and u.mode == state.first_mode
     size = min(p.amplitude, min(p.high - state.bias, (state.bias - p.low) / DOWN))
-    push = state.swing * size * (1.0 if state.side > 0 else -DOWN)
+    push = state.swing * size * (1.0 if state.side > 0 else -state.down)
     target = clamp(state.bias + push, p.low, p.high) if swings else state.bias
+    if u.mode == AUTO and (state.phase == PV_LIMIT or state.phase >= NEW_SETPOINT):
+        # A bumpless return would leave the whole error to the integral.
+        target = clamp(state.bias + p.kp * (u.sp - u.pv), p.low, p.high)
     most = p.rate_limit * u.dt if u.healthy else math.inf
     out.output = clamp(target, u.output - most, u.output + most)
     # Limits that were narrowed meanwhile may keep the output from ever arriving.
@@ -131,25 +146,37 @@ def run(p: Parameters, state: State, u: Inputs) -> None:
         return
     elif not u.healthy:
         state.phase = FAULT
-    elif not low < u.pv < high:
-        state.phase = PV_LIMIT
     elif is_overdue(p, state):
-        state.phase = TIMED_OUT
+        state.phase = UNSTEADY if state.stage == LISTENING else TIMED_OUT
     elif state.stage == LISTENING:
         listen(p, state, u)
+    elif not low < u.pv < high:
+        state.phase = PV_LIMIT
+    elif u.mode == AUTO and not p.has_primary and abs(u.sp - state.setpoint) > NEAR * p.span:
+        state.phase = NEW_SETPOINT
+    elif is_stuck(state):
+        state.phase = UPSET
     else:
         room = min(high - state.middle, state.middle - low)
         follow(state, u, (high if u.pv > state.middle else low) - state.middle)
         if u.verdict == WIDEN:
-            state.band = max(3 * state.band, 1.5 * max(state.reach * room, state.noise))
+            state.band = max(2 * state.band, 1.5 * max(state.reach * room, state.noise))
         if u.due:
             cycle(p, state, hysteresis(p, state, room), room)
 
 
 def is_overdue(p: Parameters, state: State) -> bool:
-    if p.timeout < math.inf or state.stage == LISTENING:
+    if p.timeout < math.inf:
         return state.elapsed > p.timeout
-    return state.elapsed - state.switched > max(SILENCE, 10 * state.half)
+    if state.stage == LISTENING:
+        return state.elapsed > SILENCE
+    return state.elapsed - state.switched > max(SILENCE, 10 * state.longest)
+
+
+def is_stuck(state: State) -> bool:
+    """It has cycled at its full swing, and now the PV no longer comes back."""
+    is_late = state.elapsed - state.switched > max(6 * state.longest, 300.0)
+    return is_late and state.count >= 2 and state.swing == 1 and state.band == 0
 
 
 def note_change(state: State, pv: float) -> None:
@@ -167,16 +194,33 @@ def listen(p: Parameters, state: State, u: Inputs) -> None:
         if state.count > 2:
             state.noise += (u.pv - state.last - state.slope) ** 2
         note_change(state, u.pv)
-    if state.count < HEARD and state.elapsed < min(p.timeout / 10, max(300.0, 10 * u.dt)):
+    heard = state.elapsed - state.switched
+    if state.count < HEARD and heard < min(p.timeout / 10, max(300.0, 10 * u.dt)):
+        return
+    if heard < min(state.switched / 2, 300.0):  # a loop that was slow to arrive is slow to settle
         return
     state.noise = math.sqrt(state.noise / (6 * max(state.count - 2, 1.0)))
+    if u.mode == AUTO and not has_arrived(p, state, u):
+        state.count = state.noise = 0.0
+        state.switched = state.elapsed
+        return
     if min(state.bias - p.low, p.high - state.bias) < p.amplitude / 20:
         state.phase = NO_ROOM
         return
     state.stage, state.direction, state.side, state.swing = PROBING, p.sign, 1.0, FIRST_SWING
-    state.count = state.smooth = state.reach = state.half = 0.0
+    state.count = state.smooth = state.reach = state.half = state.longest = 0.0
+    state.setpoint, state.other_half, state.down = u.sp, 0.0, DOWN
     state.switched = state.sampled = state.elapsed
     state.passed, state.patience = 1.0, min(60.0, p.timeout / 60)
+
+
+def has_arrived(p: Parameters, state: State, u: Inputs) -> bool:
+    """On its way, a loop has an output that would take the PV far past the setpoint."""
+    step = state.quantum if state.quantum < math.inf else 0.0
+    near = max(NEAR * p.span, max(state.noise, step)) + p.deadband
+    is_near = p.ki == 0 or abs(u.sp - state.middle) <= near
+    still = max(NEAR * p.span / 10, max(3 * state.noise, 1.5 * step))
+    return is_near and abs(u.pv - state.middle) <= still
 
 
 def follow(state: State, u: Inputs, room: float) -> None:
@@ -214,8 +258,11 @@ def cycle(p: Parameters, state: State, band: float, room: float) -> None:
         state.band = 0.0  # it was widened beyond the PV's reach
     elif move * state.side > band and waited >= state.half / 4:
         state.stage, state.side = CYCLING, -state.side
-        state.switched, state.half = state.elapsed, waited
-        state.patience = 10 * waited
+        if state.side > 0 and waited > 3 * state.other_half:  # it began with too much output
+            state.down = 1.0
+        state.half, state.other_half = state.other_half if state.other_half else waited, waited
+        state.switched = state.elapsed
+        state.patience, state.longest = 10 * state.half, max(state.longest, waited)
         if state.side > 0:
             close_cycle(p, state)
 

@@ -14,7 +14,7 @@ from softpid.graph.kernel import Fields
 from softpid.graph.terms import RUNNING, Cell, Keep, Term, maximum, minimum, rarely, select, term
 from softpid_plants.declare import Table
 
-WATCHED = ("relay_phase", "pv_pct", "out", "relay_cycles")  # the ports that a test is judged by
+WATCHED = ("relay_phase", "pv_pct", "out", "relay_cycles", "tracking")  # a test is judged by these
 Kind = Literal["p", "pi", "pid"]
 RuleName = Literal[
     "optimal", "simc", "imc", "amigo", "tyreus_luyben", "ziegler_nichols", "cohen_coon"
@@ -25,6 +25,8 @@ class Surroundings(NamedTuple):
     """What the loop tells its relay."""
 
     pv: Term
+    sp: Term
+    has_primary: Term
     fresh: Term  # the PV is a new reading
     output: Term  # on the last tick
     healthy: Term  # the PV is good, and the loop is neither off, tripped nor tracking
@@ -66,7 +68,8 @@ class Relay(Table):
     PORTS: ClassVar = {
         "relay_phase": Port(
             "0 idle, 1 testing, 2 done; ended early by 3 an operator, 4 a fault, 5 a PV limit, "
-            "6 the time-out, 7 an output limit; 8 its record supports no tuning",
+            "6 the time-out, 7 an output limit, 8 a record that supports no tuning, 9 a PV that "
+            "never settled, 10 a new setpoint, 11 an upset",
             Role.STATUS,
         ),
         "relay_cycles": Port("how many cycles the relay test has measured", Role.STATUS),
@@ -114,7 +117,7 @@ class Relay(Table):
             pv_high=number("pv_limits.1", math.inf),
             low=maximum(pid.low, number("output_limits.0")),
             high=minimum(pid.high, number("output_limits.1")),
-            rate_limit=pid.rate_limit,
+            **{key: getattr(pid, key) for key in ("rate_limit", "kp", "ki", "deadband")},
             dt=wiring.dt,
         )
         ports = {port: Signal(getattr(relay, port.removeprefix("relay_"))) for port in self.PORTS}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -69,6 +69,8 @@ class Autotuning:
                 if not referee.is_testing:
                     said = referee.status().get("reason", "it has a proposal")
                     log.info("%s: the relay test has ended: %s", referee.name, said)
+                    for note in cast(list[str], referee.status().get("notes", [])):
+                        log.warning("%s: %s", referee.name, note)
 
     def status(self, name: str) -> dict[str, object] | None:
         """None before the first test, and once its result is accepted or discarded."""
@@ -127,6 +129,9 @@ class Autotuning:
             raise InputError("autotune: it needs a good PV and a loop that is not tripped")
         # Every setting is written, so that none lingers from an earlier test.
         checked = validate(Relay, loop.relay.model_dump() | dict(settings), "relay")
+        low, high = checked.pv_limits or (-np.inf, np.inf)
+        if frame and not low < (pv := frame[f"{name}.pv"]) < high:
+            raise InputError(f"autotune: the PV, {pv:.4g}, is outside pv_limits; move either")
         keys = {f"relay.{key}": getattr(checked, key) for key in SETTINGS}
         blank = dict.fromkeys([*(key for key in keys if key not in _LIMITS), *_ENDS])
         return blank | dict(leaves(keys)) | {"relay.start": True}

@@ -11,6 +11,7 @@ from softpid.studies.rates.schedule import Periods, Schedule
 from softpid.tuning import noise
 from softpid.tuning.tuned import NoiseTravel
 
+_AVERAGED = " Faster samples would average the noise out: counting it, the IAE is {:.0%} higher."
 _MOST_MIXED = 3  # loops that act on each other; more get one tick between them
 
 
@@ -43,7 +44,7 @@ def _of_noise(loop: LoopStudy, travel: NoiseTravel) -> str:
     tick = loop["recommended_tick"] or 0.0
     text = " " + noise.advice(travel, f"At {show_tick(tick)}, noise")
     costs = [row["cost"] for row in loop["rows"] if row["tick"] == tick and row["cost"]]
-    return text + "".join(f" With the noise, that tick costs {c:+.0%} in IAE." for c in costs)
+    return text + "".join(_AVERAGED.format(cost) for cost in costs if cost > 0.1)
 
 
 def _common(model: Model, periods: Periods) -> float:
@@ -61,7 +62,8 @@ def _reason(loop: LoopStudy) -> str:
     slower = next((row for row in rows if row["objection"]), None)
     if slower is None:
         return f"{show_tick(tick or 0.0)} is the slowest tick that was studied."
-    return f"{'At' if tick else 'Even at'} {show_tick(slower['tick'])} {slower['objection']}."
+    fault = f"{show_tick(slower['tick'])} {slower['objection']}"
+    return f"At {fault}." if tick else f"Even at {fault}; list faster ones with --ticks."
 
 
 def _coupled(studies: Mapping[str, LoopRates]) -> list[list[str]]:

@@ -69,7 +69,8 @@ def _weigh(record: Binned, terms: Terms, allowed: float) -> Judgement:
     doubt = _doubt(found, 135)
     if found.unexplained > UNEXPLAINED or doubt > TOO_DOUBTFUL:
         if allowed > 1:
-            return Judgement(relay.WIDEN if found.unexplained > UNEXPLAINED else 0.0, allowed)
+            is_chatter = found.unexplained > UNEXPLAINED and doubt > GOOD_ENOUGH * 3
+            return Judgement(relay.WIDEN if is_chatter else 0.0, allowed)
         if found.unexplained > UNEXPLAINED:
             return refusal(
                 "the PV did not follow the output as a linear plant would; look for upsets, "
@@ -145,6 +146,8 @@ def _conclude(found: Plausible, cycles: Array, terms: Terms, noise: float) -> Ju
     margins, *others = (plant.margins(gains) for plant in plants)
     if not all(other.stable for other in others):
         raise UnfitError("its tuning might be unstable; use the optimal rule")
+    if gains.sign != terms.like.sign:
+        notes.append(f'The loop must have action = "{gains.action}"; in auto it would run away.')
     worst = max(one.ms for one in (margins, *others))
     if worst > 2:
         notes.append(f"Ms may be as high as {worst:.3g}: above 2, a loop rings.")

@@ -52,7 +52,7 @@ class _Problem:
     def shape(point: Array) -> tuple[float, float, float]:
         """The delay, a1 and a2."""
         fast, rate = (math.exp(x) - _KNEE for x in point[1:])
-        return float(point[0]), 1 / rate, fast / rate if fast > 1e-6 else 0.0
+        return float(point[0]), 1 / rate, fast / rate if fast > 1e-4 else 0.0
 
     def solve(self, point: Array) -> tuple[Array, Array]:
         """K and K·b first among the weights, and the residual."""

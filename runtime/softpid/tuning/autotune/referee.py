@@ -26,6 +26,9 @@ _REASONS = {
     relay.TIMED_OUT: "it timed out; start from a steady PV, and raise relay.amplitude if the PV "
     "hardly moved, or else relay.timeout",
     relay.NO_ROOM: "the output is at a limit, so it cannot swing both ways; move it away first",
+    relay.UNSTEADY: "the PV never settled at its setpoint; let it, or test in manual",
+    relay.NEW_SETPOINT: "the setpoint moved, so the loop was given back; pause any program first",
+    relay.UPSET: "the PV stopped cycling, so something upset it; test again when all is calm",
 }
 
 
@@ -105,12 +108,14 @@ class Referee:
         if self.phase in _REASONS:
             return {"state": "aborted", **found, "reason": _REASONS[self.phase]}
         if self.is_testing:
+            found["waiting"] = self.swings.began is None
             return {"state": "testing", **found, **self._outlook()}
         if not self.judgement.proposal:
             return {"state": "aborted", **found, **self.judgement.findings}
         tuned = self.judgement.proposal.report(self.loop.pid)
         proposal = {"kc": tuned.kc, "ti": tuned.ti, "td": tuned.td, "action": tuned.action}
-        return {"state": "done", **found, "proposal": proposal, **self.judgement.findings}
+        found |= {"proposal": proposal, "form": tuned.form}
+        return {"state": "done", **found, **self.judgement.findings}
 
     def _outlook(self) -> Mapping[str, float | None]:
         """Doubt falls with the root of the record's length, which tells how much more is needed."""

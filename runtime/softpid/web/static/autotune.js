@@ -67,7 +67,7 @@ export class Autotune {
           "p",
           null,
           h("span.badge.notice", null, "TESTING"),
-          ` Cycles measured: ${test.cycles}`,
+          test.waiting ? " Waiting for a steady PV" : ` Cycles measured: ${test.cycles}`,
           test.time_left > 0 && `, about ${duration(Number(test.time_left.toPrecision(2)))} left`,
         );
       if (!test.proposal)
