@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -33,6 +33,17 @@ class _Tested:
     cursor: int
     judging: "tuple[object, Future[Judgement]] | None" = None  # with the record that it is of
     dismissed: object = None  # the record whose result was accepted or discarded
+
+
+def _log_verdict(referee: "Referee") -> None:
+    found, name = referee.judgement.proposal, referee.name
+    if not referee.is_testing:
+        said = referee.status().get("reason", "it has a proposal")
+        log.info("%s: the relay test has ended: %s", name, said)
+    if found and found.gains.action != referee.loop.pid.action:
+        log.warning(
+            '%s: it needs action = "%s", and in auto would run away', name, found.gains.action
+        )
 
 
 class Autotuning:
@@ -66,11 +77,7 @@ class Autotuning:
             (swings, judged), tested.judging = tested.judging, None
             if swings is referee.swings and referee.is_testing:
                 runtime.post(referee.rule(judged.result()))
-                if not referee.is_testing:
-                    said = referee.status().get("reason", "it has a proposal")
-                    log.info("%s: the relay test has ended: %s", referee.name, said)
-                    for note in cast(list[str], referee.status().get("notes", [])):
-                        log.warning("%s: %s", referee.name, note)
+                _log_verdict(referee)
 
     def status(self, name: str) -> dict[str, object] | None:
         """None before the first test, and once its result is accepted or discarded."""

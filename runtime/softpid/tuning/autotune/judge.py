@@ -166,9 +166,9 @@ def _conclude(found: Plausible, cycles: Array, terms: Terms, noise: float) -> Ju
         )
     kick = gains.kp * noise * (1 + bool(gains.kd) * gains.derivative_filter)
     if kick > JITTERY and not gains.pv_filter:
+        harm = f"shake the output by about {kick:.0f}%" if kick < 30 else "swamp the output"
         notes.append(
-            f"The noise will shake the output by about {kick:.2g}%. If that wears anything, set "
-            f"pid.pv_filter to {period / 30:.2g} s and test again."
+            f"The noise will {harm}. Set pid.pv_filter to {period / 15:.2g} s and test again."
         )
     cycle: Cycle = {"ultimate_gain": float(gain), "ultimate_period": float(period)}
     findings: dict[str, object] = {
