@@ -1,5 +1,6 @@
 """One softpid, one broker and one client, and what is done to the first two."""
 
+import contextlib
 import getpass
 import os
 import random
@@ -83,7 +84,8 @@ class Rig:
 
     def _signal(self, number: int) -> None:
         if self._softpid.pid and exit_code(self._softpid) is None:
-            os.kill(self._softpid.pid, number)
+            with contextlib.suppress(ProcessLookupError):  # a stop may have just ended it
+                os.kill(self._softpid.pid, number)
 
     def _await_exit(self) -> None:
         if not self.client.play(PATIENCE, lambda: exit_code(self._softpid) is not None):
