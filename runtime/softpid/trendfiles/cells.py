@@ -34,6 +34,8 @@ _NUMBER = re.compile(
     re.IGNORECASE,
 )
 _SWITCH = {"on": 1.0, "true": 1.0, "open": 1.0, "off": 0.0, "false": 0.0, "closed": 0.0}
+# Home Assistant's words for what a climate entity is doing.
+_SWITCH |= {"heating": 1.0, "preheating": 1.0, "idle": 0.0, "cooling": -1.0}
 _MISSING = re.compile(
     r"[-?*#]+|#.*|[-+]?inf(inity)?|nan?|n/a|null|none|bad.*|unavailable|unknown|no data|err(or)?"
     r"|i/o timeout|comm fail|shutdown|pt created",

@@ -6,22 +6,28 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, islice
 from typing import IO, Any, Protocol, TypeVar
 
+import numpy as np
+
 from softpid.config.text import marked_encoding
 from softpid.errors import InputError, nearest
-from softpid.trendfiles import cells
+from softpid.graph.arrays import Array
+from softpid.trendfiles import cells, logs
 from softpid.trendfiles.layout import Layout, Row, filled, find_layout, folded
 from softpid.trendfiles.read_options import Options
 
+MAX_ROWS = 10_000_000
 MAX_LINE = 1_000_000
 MAX_COLUMNS = 20_000
 MAX_UNPACKED = 2 * 10**9
 _HEAD_ROWS, _HEAD_CELLS = 600, 60_000
+_PLAIN_COLUMNS = 30
 _MOST_LINES = 8  # in one row
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "blanks"}
 _CODE_PAGES = "cp1252 cp1250 cp1251 gb18030 cp932 cp949 cp950 cp1253 cp1254 cp1255 cp1256 cp850"
@@ -49,6 +55,8 @@ class Sheet:
     rows: Iterator[Row]  # from the first row of data
     form: list[str] = field(default_factory=list)  # how it was saved, in words
     aligned: bool = True  # a short row lacks its last cells, not just any
+    adds_header: bool = False  # its first row is not a line of the file
+    at_once: Callable[[], Array | None] = lambda: None  # all rows, if each cell is a plain number
 
 
 def sheets(
@@ -81,7 +89,8 @@ def sheets(
 def _encoding(head: bytes, wanted: Sequence[str]) -> str:
     if marked := marked_encoding(head):
         return marked
-    text = head.decode("utf-8", "replace").rstrip("\ufffd")
+    # A replacement character that was saved as such is good UTF-8.
+    text = head.replace("\ufffd".encode(), "é".encode()).decode("utf-8", "replace").rstrip("\ufffd")
     if 2 * text.count("\ufffd") <= len(re.findall(r"[^\x00-\x7f\ufffd]", text)):
         return "utf-8"
     # No mark tells code pages apart, but the names that the user asks for do.
@@ -130,6 +139,13 @@ def _head(rows: Iterator[_Line], most: int) -> list[_Line]:
 def _text(text: IO[str]) -> Sheet:
     lines = _lines(text)
     head = _head(lines, 8 * _HEAD_CELLS)
+    if logs.is_from_a_monitor(head):
+        head, lines = list(map(logs.plain, head)), map(logs.plain, lines)
+    if log := logs.as_table(head, lines):
+        sheet = _sheet(log[0])
+        sheet.form.append(log[1])
+        sheet.adds_header = "LabVIEW" not in log[1]
+        return sheet
     if all(_WRAPPED.fullmatch(line) for line in head[-20:]):  # a spreadsheet had it in one column
         head, lines = list(map(_unwrapped, head)), map(_unwrapped, lines)
     separator = _separator([line for line in head if line.strip(" \t\n,;|")])
@@ -138,12 +154,32 @@ def _text(text: IO[str]) -> Sheet:
     sheet = _sheet(_split(chain(head, lines), separator), aligned=separator != " ")
     sheet.form.append(_SEPARATORS[separator])
     layout = sheet.layout
+    if set(layout.kinds) == {cells.NUMBER} and len(layout.kinds) <= _PLAIN_COLUMNS:
+        sheet.at_once = partial(_plain_numbers, text, separator, layout)
     if separator == "," and layout.trouble and not any("." in "".join(c) for c in layout.sample):
         raise InputError(
             f"{layout.trouble}. If commas mark both the cells and the decimals, they cannot be "
             "told apart; export it with semicolons or tabs"
         )
     return sheet
+
+
+def _plain_numbers(text: IO[str], separator: str, layout: Layout) -> Array | None:
+    """Ten times as quick as reading by cells, to which anything odd is left."""
+    position = text.tell()
+    text.seek(0)
+    try:
+        first = [float(column[0]) for column in layout.sample]
+        delimiter = separator.strip(" ") or None
+        blocks = iter(lambda: text.read(2**16) + text.readline(MAX_LINE), "")
+        every = chain.from_iterable(block.removesuffix("\n").split("\n") for block in blocks)
+        lines = islice(every, layout.first, layout.first + MAX_ROWS + 1)
+        table = np.loadtxt(lines, float, None, delimiter, ndmin=2)
+    except ValueError:
+        return None
+    finally:
+        text.seek(position)
+    return table if table[0].tolist() == first and np.abs(table).max() <= 1e30 else None
 
 
 def _unwrapped(line: str) -> str:

@@ -15,10 +15,10 @@ from softpid.trendfiles.cells import BAD, NUMBER, STAMP, TEXT, Numbers, tidy
 from softpid.trendfiles.layout import TIME_NAME, Row, bare, bracketed, choices, filled, find, folded
 from softpid.trendfiles.order import Lines, in_order
 from softpid.trendfiles.read_options import Column, Options
-from softpid.trendfiles.sources import Sheet
+from softpid.trendfiles.sources import MAX_ROWS, Sheet
 from softpid.trendfiles.time_column import find_clock
+from softpid.trendfiles.times import Stamps
 
-MAX_ROWS = 10_000_000
 _BLOCK_CELLS = 30_000
 _FOOT = 100  # rows
 _TAG = re.compile(
@@ -91,7 +91,12 @@ class TableReader:
             found = [find(name, layout.names, layout.labels) for name in self.wanted]
             by_number = all(str(name).isdigit() for name in self.wanted)
             wrong = (TEXT, STAMP) if by_number else ()
-            if all(i is not None and layout.kinds[i] not in wrong for i in found):
+            tagged = (set(layout.sample[i]) for i in layout.named(_TAG) if layout.kinds[i] == TEXT)
+            # Errors number the tags, so in such a file that is what a number means.
+            means_tags = by_number and layout.named(_VALUE) and any(len(t) > 1 for t in tagged)
+            if not means_tags and all(
+                i is not None and layout.kinds[i] not in wrong for i in found
+            ):
                 return None
         others = {*layout.named(TIME_NAME), *layout.named(_QUALITY)}
         free = [i for i in range(len(layout.names)) if i not in others]
@@ -129,7 +134,7 @@ class TableReader:
 
     def _blocks(self) -> Iterator[_NumberedRows]:
         """Rows of the table's width."""
-        width, line = len(self.layout.names), self.layout.first + 1
+        width, line = len(self.layout.names), self.layout.first + 1 - self.sheet.adds_header
         size = max(_BLOCK_CELLS // width, 100)
         broken: list[int] = []
         ahead: list[Row] = []
@@ -167,9 +172,27 @@ class TableReader:
                 kept[line] = row if len(row) == width else [*row, *[""] * width][:width]
         return list(kept.values()), list(kept)
 
+    def _at_once(self) -> Array | None:
+        """The signals of a table that has nothing to report, not even a row out of order."""
+        (clock, *others), marks = self.clocks, {numbers.mark for numbers in self.numbers}
+        is_plain = (
+            self.tag is None and not others and self.qualities.count(None) == len(self.columns)
+        )
+        if not is_plain or "comma" in marks or isinstance(clock, Stamps):
+            return None
+        if (table := self.sheet.at_once()) is None or np.any(
+            np.diff(table[:, clock.columns].T) < 0
+        ):
+            return None
+        check_size(len(table))
+        clock.take(table[:, (*clock.columns, 0)[0]])
+        return np.ascontiguousarray(table[:, self.columns].T)
+
     def read(self) -> Signals:
         blocks, all_lines = [], []
-        for rows, lines in self._blocks():
+        if (whole := self._at_once()) is not None:
+            blocks, all_lines = [whole], [np.zeros(whole.shape[1], np.int32)]
+        for rows, lines in () if blocks else self._blocks():
             if self.tag is not None:
                 rows, lines = self._tagged(rows, lines, self.tag)
             if not rows:
@@ -235,6 +258,7 @@ class TableReader:
         series = []
         for clock, own in zip(self.clocks, np.split(values, len(self.clocks)), strict=True):
             time = clock.seconds()
+            self.warnings += clock.warnings
             is_alone = len(self.clocks) == 1
             timed = np.isfinite(time)
             self._check_times(clock.name, timed, timed | is_alone | ~np.isnan(own[0]), lines)

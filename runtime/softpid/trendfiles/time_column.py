@@ -13,6 +13,7 @@ from softpid.trendfiles.layout import TIME_NAME, Layout, bare, folded
 from softpid.trendfiles.read_options import Options
 from softpid.trendfiles.times import DAY, Clock, Elapsed, Stamps
 
+_UTC = re.compile(r"\S+T\S+\.\d{3}(Z|\+00:00)")
 _MILLISECONDS = re.compile(r"millitm|ms|msec|milliseconds?")
 
 
@@ -61,7 +62,10 @@ def _choose(layout: Layout, free: Sequence[int], shapes: dict[int, str]) -> int:
     steady = [i for i, column in values.items() if _runs_one_way(column)]
     # T is as often a temperature, so it must tick like a clock.
     named = [i for i in named if layout.names[i] != "T" or (i in steady and _is_even(values[i]))]
+    # In softpid's own exports, the wall clock is not the process's time if the run was sped up.
+    is_export = layout.names[0] == "time" and layout.names[-1] in ("timestamp", "clock")
     for found in (
+        [0] if is_export and 0 in steady and _UTC.fullmatch(layout.sample[-1][0]) else [],
         [i for i in shapes if shapes[i] != "date" and i in moving],
         [i for i in named if i in steady],
         [i for i in steady if 9e8 < np.nanmedian(values[i]) < 4e18],

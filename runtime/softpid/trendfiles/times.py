@@ -31,10 +31,14 @@ class Clock:
         self.name = " and ".join(map(layout.title, columns))
         self.how = "--dt"
         self.origin = 0.0  # what `seconds` counts from
+        self.warnings: list[str] = []
         self._blocks: list[Array] = []
 
     def read(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
-        self._blocks.append(np.ones(len(lines)))
+        self.take(np.ones(len(lines)))
+
+    def take(self, numbers: Array) -> None:
+        self._blocks.append(numbers)
 
     def seconds(self) -> Array:
         """Of every row, from any origin; NaN for a row without a time."""
@@ -52,7 +56,7 @@ class Elapsed(Clock):
         self._unit = unit
 
     def read(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
-        self._blocks.append(self._numbers(columns[0], lines))
+        self.take(self._numbers(columns[0], lines))
 
     def seconds(self) -> Array:
         values = np.concatenate(self._blocks)
@@ -62,6 +66,9 @@ class Elapsed(Clock):
             return values
         size = abs(float(np.median(known[:1000])))
         unit = self._unit or self._stated() or _implied(size, known[:1000])
+        is_bare = not (self._unit or self._stated()) and size < 1e8 and unit == 1
+        if is_bare and np.median(np.diff(known[:1000])) >= 100 and not np.any(known[:1000] % 1):
+            self.warnings.append(f"{self.name} is taken as seconds; if not, give --time-unit ms")
         names = {1e-9: "nanoseconds", 1e-6: "microseconds", 1e-3: "milliseconds", 1: "seconds"}
         names |= {60: "minutes", 3600: "hours", DAY: "days"}
         self.how = f"{self.name}, in {names.get(unit, 'millionths of a day')}"
