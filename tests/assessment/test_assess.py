@@ -5,6 +5,7 @@ import pytest
 from scipy import signal
 
 import softpid
+from softpid.assessment.oscillation import find_irregular
 from softpid.step_measures import step_response
 from support import CONFIGS
 
@@ -154,3 +155,37 @@ def test_a_rounding_error_at_the_start_is_no_step():
     time = np.arange(100.0)
     trend = {"time": time, "pv": 50 + 1e-14 * (time < 20), "sp": 50 + 0 * time, "out": 0 * time}
     assert not softpid.assess(trend, pv="pv", sp="sp", out="out").steps
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_irregular_cycles(seed):
+    rng = np.random.default_rng(seed)
+    lengths = rng.choice([25, 30, 40, 60, 150], 18)
+    square = np.repeat((-1.0) ** np.arange(18) * rng.uniform(0.8, 1.2, 18), lengths)
+    pv = 50 + signal.lfilter([0.4], [1, -0.6], square) + 0.06 * noise(seed, rows=len(square))
+    found = assess(pv, time=np.arange(len(pv)))
+    assert found.oscillating and found.amplitude == pytest.approx(1, rel=0.3)
+    assert found.period == pytest.approx(2 * lengths.mean(), rel=0.3)
+
+
+@pytest.mark.parametrize("memory", [0.5, 0.9, 0.98, 0.995])
+def test_wandering_is_no_irregular_cycle(memory):
+    assert not any(find_irregular(noise(seed, memory), 0) for seed in range(100))
+
+
+@pytest.mark.parametrize("held", [1, 4, 12])
+def test_a_ramp_that_is_written_now_and_then_has_no_steps(held):
+    sp = np.clip(20 + (TIME // held * held - 100) / 60, 20, 30.0002)
+    assert assess(20 + signal.lfilter([0.02], [1, -0.98], sp - 20), sp).steps == []
+
+
+def test_without_a_setpoint():
+    columns = {"time": TIME, "pv": 50 + 2 * np.sin(TIME / 15), "out": 0 * TIME}
+    found = softpid.assess(columns, pv="pv", out="out")
+    assert (found.period, found.mean_absolute_error) == pytest.approx((94.2, 4 / np.pi), rel=0.02)
+    assert found.from_setpoint is None and "its median" in found.summary[0]
+
+
+def test_a_growing_swing_is_an_oscillation():
+    found = assess(50 + 0.05 * np.exp(TIME / 210) * np.sin(TIME / 9) + 0.02 * noise(0))
+    assert found.period == pytest.approx(18 * np.pi, rel=0.05)

@@ -7,14 +7,14 @@ from typing import Unpack
 
 import numpy as np
 
-from softpid.assessment.oscillation import amplitude_at, find_oscillation
+from softpid.assessment.oscillation import amplitude_at, find_irregular, find_oscillation
 from softpid.assessment.setpoint_steps import find_steps
 from softpid.errors import InputError, counted, show_duration
 from softpid.graph.arrays import Array, Mask
 from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, Panels, figure, label, legend_above
 from softpid.step_measures import StepResponse, noise_level
 from softpid.trendfiles.read_options import Column, ReadingKeys
-from softpid.trendfiles.trend import Source, Trend, read_trend, usual_step
+from softpid.trendfiles.trend import Series, Source, Trend, read_trend, usual_step
 
 _LEAST_SWING = 1e-5  # of a signal's size; less is rounding
 _FROM_SETPOINT = "The setpoint swings with it, so look at what sets the setpoint before retuning."
@@ -85,15 +85,22 @@ def assess(
     file: Source,
     *,
     pv: Column,
-    sp: Column,
+    sp: Column | None = None,
     out: Column,
     limits: tuple[float, float] = (0.0, 100.0),
     **reading: Unpack[ReadingKeys],
 ) -> Assessment:
-    """Score a recorded loop. `limits` are the output's; `reading` takes the reader's options."""
+    """Score a recorded loop. `limits` are the output's; `reading` takes the reader's options.
+
+    Without `sp`, errors are counted from the PV's median.
+    """
     if len(limits) != 2 or not -math.inf < limits[0] < limits[1] < math.inf:
         raise InputError("--limits must run from low to high, as in 0:100")
-    trend = read_trend(file, [pv, sp, out], **reading)
+    trend = read_trend(file, [pv, out] if sp is None else [pv, sp, out], **reading)
+    if sp is None:
+        middle = float(np.nanmedian(trend.series[0].held()))
+        trend.series.insert(1, Series("its median", "", np.full(len(trend.time), middle)))
+        trend.warn(f"with no setpoint, errors are counted from the PV's median, {middle:.6g}")
     measured, setpoint, output = trend.series
     trend.warn_of_spikes(measured, "the scores include")
     error = setpoint.held() - measured.held(through_bad=False)
@@ -125,13 +132,13 @@ def assess(
         oscillating=period is not None,
         period=period,
         amplitude=amplitude,
-        from_setpoint=from_setpoint,
-        steps=find_steps(time, even_sp, even_pv),
+        from_setpoint=None if sp is None else from_setpoint,
+        steps=[] if sp is None else find_steps(time, even_sp, even_pv),
         summary=[],
         _trend=trend,
         _at_limit=at_limit,
     )
-    result.summary.extend(_summary(result, even_pv, even_sp, limits))
+    result.summary.extend(_summary(result, even_pv, even_sp, limits, sp is not None))
     return result
 
 
@@ -159,6 +166,8 @@ def _swing(pv: Array, sp: Array, dt: float) -> tuple[float, float, bool] | tuple
     """The period and amplitude of an oscillation, and whether it comes from the setpoint."""
     least = _LEAST_SWING * float(np.abs(pv).max())
     found = find_oscillation(sp - pv, least) or find_oscillation(pv, least)
+    if not found and (found := find_irregular(sp - pv, least)) and found.amplitude:
+        return found.period * dt, found.amplitude, bool(sp.std() > 0.7 * pv.std())
     if not found:
         return None, None, None
     own, asked = (amplitude_at(values[found.rows], found.period) for values in (pv, sp))
@@ -169,11 +178,14 @@ def _swing(pv: Array, sp: Array, dt: float) -> tuple[float, float, bool] | tuple
     return found.period * dt, own, from_setpoint
 
 
-def _summary(result: Assessment, pv: Array, sp: Array, limits: tuple[float, float]) -> list[str]:
+def _summary(
+    result: Assessment, pv: Array, sp: Array, limits: tuple[float, float], has_setpoint: bool
+) -> list[str]:
     trend = result._trend
     unit = f" {trend.series[0].unit}".rstrip()
     span, mean = trend.span, result.ie / result.time_scored
-    lines = [f"The PV was {result.mean_absolute_error:.3g}{unit} from its setpoint on average"]
+    aim = "its setpoint" if has_setpoint else "its median"
+    lines = [f"The PV was {result.mean_absolute_error:.3g}{unit} from {aim} on average"]
     if abs(mean) > 0.8 * result.mean_absolute_error:
         lines[0] += f", mostly {'below' if mean > 0 else 'above'} it"
     elif result.mean_absolute_error < 1.2 * noise_level(pv):
@@ -185,6 +197,7 @@ def _summary(result: Assessment, pv: Array, sp: Array, limits: tuple[float, floa
     else:
         size, period = f"±{result.amplitude:.3g}{unit}", show_duration(result.period)
         advice = _FROM_SETPOINT if result.from_setpoint else _FROM_THE_LOOP
+        advice = advice if has_setpoint else "Give --sp to see whether the setpoint causes it."
         lines.append(f"It oscillates by {size} with a period of {period}. {advice}")
     if np.mean(np.diff(sp) != 0) > 0.5 and not result.from_setpoint and sp.std() > 0.5 * pv.std():
         lines.append("The setpoint moves all the time, and is behind much of the PV's movement.")

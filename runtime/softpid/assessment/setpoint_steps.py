@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Mask
 from softpid.step_measures import (
     SETTLED,
     StepResponse,
@@ -14,6 +14,7 @@ from softpid.step_measures import (
 
 MAX_STEPS = 1000
 _FEWEST_ROWS = 5
+_STAIRS = 12
 _SMEAR = 6  # a historian's averaging, or an operator's key, spreads a step over a few rows
 
 
@@ -29,6 +30,7 @@ def find_steps(time: Array, setpoint: Array, pv: Array) -> list[StepResponse]:
     spans = [(0, 0, int(ends[0]), float(pv[0]))] if _starts_away(setpoint, pv, ends[0]) else []
     smears = lasts - firsts + 1
     held = (ends[1:] - lasts >= _FEWEST_ROWS * smears) & (smears <= _SMEAR)
+    held &= ~_in_ramp(setpoint[lasts] - setpoint[firsts - 1])
     for first, last, end in zip(firsts[held], lasts[held], ends[1:][held], strict=True):
         spans.append((first, last, end, float(setpoint[first - 1])))
 
@@ -46,6 +48,13 @@ def find_steps(time: Array, setpoint: Array, pv: Array) -> list[StepResponse]:
                 step = StepResponse(step.at, step.size, None, None, None, None, None, step.offset)
             steps.append(step)
     return steps
+
+
+def _in_ramp(sizes: Array) -> Mask:
+    """A ramp that is written or logged now and then is many small moves, all one way."""
+    run = np.cumsum(np.diff(np.sign(sizes), prepend=0) != 0)
+    counts, totals = np.bincount(run)[run], np.bincount(run, np.abs(sizes))[run]
+    return np.asarray((counts >= _STAIRS) & (np.abs(sizes) < 0.12 * totals))
 
 
 def _starts_away(setpoint: Array, pv: Array, end: int) -> bool:

@@ -14,8 +14,8 @@ _MOST_STEPS = 30
 def command(
     file: TrendArgument,
     pv: Annotated[str, typer.Option(metavar="COL", help="The measurement: name or number.")],
-    sp: Annotated[str, typer.Option(metavar="COL", help="The setpoint.")],
     out: Annotated[str, typer.Option(metavar="COL", help="The controller's output.")],
+    sp: Annotated[str | None, typer.Option(metavar="COL", help="The setpoint, if logged.")] = None,
     limits: Annotated[str, typer.Option(metavar="LOW:HIGH", help="Of the output.")] = "0:100",
     plot: PlotOption = None,
     as_json: JsonOption = False,
