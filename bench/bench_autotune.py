@@ -4,9 +4,11 @@ The plants are Åström and Hägglund's test batch (J. Process Control 14, 2004)
 is the optimal tuning for the exact plant, at the same Ms.
 """
 
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +20,12 @@ from support.autotuner import BATCH, HEATERS, PROBES, trial
 
 
 def main():
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the workers, which have a core each
     every = int(sys.argv[1]) if sys.argv[1:] else 1
     cases = list(enumerate(product([*BATCH, *HEATERS], PROBES)))[::every]
     for kind, chosen in (("pi", cases), ("pid", cases[::3])):
         jobs = [(tf, probe, kind, seed) for seed, (tf, probe) in chosen]
-        with ProcessPoolExecutor(2) as pool:
+        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
             trials = list(pool.map(trial, *zip(*jobs, strict=True), chunksize=4))
         done = [one for one in trials if not one.reason]
         ms, iae, periods = np.transpose([(one.ms, one.iae, one.periods) for one in done])

@@ -57,7 +57,10 @@ def main() -> None:
         )
         report("reading 1,000,000 rows", times["ours"], "s")
         report(
-            "  against pandas.read_csv, which checks nothing", times["ours"] / times["peer"], "x"
+            "  against pandas.read_csv, which checks nothing",
+            times["ours"] / times["peer"],
+            "x",
+            most=5,
         )
 
 

@@ -311,3 +311,43 @@ def test_an_output_that_is_logged_on_change():
     found = softpid.identify({"t": TIME[rows], "u": u[rows], "y": logged}, input="u", output="y")
     assert (found.gain, found.tau, found.delay) == pytest.approx((2.5, 40, 12.4), rel=0.01)
     assert "logged on change" in found.to_dict()["read"]["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    "u",
+    [
+        3 * np.sin(TIME / 9) + 4 * np.sin(TIME / 23) + 5 * np.sin(TIME / 61),
+        8 * np.sin(TIME**2 / 9000),
+        np.abs((TIME / 8) % 20 - 10) - 10,
+    ],
+    ids=["sines", "a chirp", "ramps"],
+)
+def test_a_smooth_test_in_manual_is_not_taken_for_a_controller(u):
+    found = identify(*open_loop(FIRST, u, 0.1)(np.random.default_rng(0)))
+    assert found.reliable and not found.in_auto
+    assert (found.gain, found.tau, found.delay) == pytest.approx((2.5, 40, 12.4), rel=0.03)
+
+
+@pytest.mark.parametrize("gain", [2.5, -2.5])
+def test_a_thermostat_at_one_setpoint_gives_no_confident_model(gain):
+    u, y = np.zeros(ROWS + 13), np.zeros(ROWS)
+    for k in range(1, ROWS):
+        y[k] = y[k - 1] + (gain * (u[k] - 4 - 2 * (k > 250)) - y[k - 1]) / 40
+        u[k + 13] = 10 * (y[k] / gain < (0.3 if u[k + 12] else -0.3))
+    found = identify(u[13:], y)
+    assert found.in_auto and not found.reliable
+
+
+def test_a_long_record_of_a_loop_in_auto():
+    noise = 0.15 * np.random.default_rng(9).standard_normal(30_000)
+    u, y = closed_loop(np.random.default_rng(0))
+    u, y = np.r_[-0.7 * noise, u], np.r_[noise, y]
+    found = identify(u, y)
+    assert found.in_auto and "only" in found.to_dict()["read"]["notes"][-1]
+    assert (found.gain, found.tau, found.delay) == pytest.approx((2.5, 40, 12.4), rel=0.05)
+
+
+def test_many_steps_by_hand_on_a_quick_plant_are_no_feedback():
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.normal(0, 5, 100), 6)
+    assert not identify(u, 2.5 * (0.6 * u + 0.4 * np.roll(u, 1)) + rng.normal(0, 0.1, 600)).in_auto

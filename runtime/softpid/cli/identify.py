@@ -25,6 +25,9 @@ def command(
     input_before: Annotated[
         float | None, typer.Option(help="The input's value before the first row, if it differs.")
     ] = None,
+    setpoint: Annotated[
+        str | None, typer.Option(metavar="COL", help="Of a loop in auto, if it was logged.")
+    ] = None,
     write: Annotated[
         Path | None, typer.Option(help="Write a new config with this plant and a SIMC tuning.")
     ] = None,
@@ -37,7 +40,13 @@ def command(
 
     common.check_outputs(file, write, plot=plot)
     found = identify(
-        file, input=inputs, output=output, model=model, input_before=input_before, **reading
+        file,
+        input=inputs,
+        output=output,
+        model=model,
+        input_before=input_before,
+        setpoint=setpoint,
+        **reading,
     )
     if plot:
         found.plot(plot)

@@ -1,17 +1,29 @@
-"""Fit each kind of model, from rest and not, and keep the simplest that the data support."""
+"""Fit each kind of model, and keep the plainest explanation that the data support."""
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from softpid.identification.feedback import Feedback
 from softpid.identification.fitting import Fit, evaluate, refine
-from softpid.identification.models import Record, Shape
-from softpid.identification.starts import Scanner
-from softpid.identification.uncertainty import Noise, intervals
+from softpid.identification.models import Record, Shape, Upsets
+from softpid.identification.starts import Scanner, high_passed
+from softpid.identification.uncertainty import Noise, evidence, intervals, is_white, squares
+from softpid.identification.upsets import (
+    drifting,
+    halves,
+    is_noise,
+    sticking,
+    with_loads,
+    with_loads_in_auto,
+    with_memory,
+)
 
 _SEARCH_ROWS = 4000  # the search uses about this many; only the last steps use all
+_NOTABLE = 4.0  # the evidence with which a rival explanation widens the intervals
 
 KINDS = {
     "integrating": "integrating",
@@ -25,47 +37,186 @@ Start = Literal["rest", "moving", "assumed", "busy"]
 class Choice(NamedTuple):
     fit: Fit
     kind: str
-    rivals: dict[str, Fit]  # the best of each kind
+    kinds: dict[str, Fit]  # the best of each
     start: Start
     passed_over: bool  # second order fits better, but the data do not fix it
+    rivals: list[Fit]  # other explanations, which fit as well or better but were not believed
 
 
-def choose(record: Record, model: str | None) -> Choice:
+def choose(record: Record, model: str | None, feedback: Feedback | None) -> Choice:
     """`model` is None where the data must decide."""
-    thin, scanner = record.thinned(_SEARCH_ROWS), Scanner(record)
-
-    def search(at_rest: bool) -> list[Fit]:
-        fits = [evaluate(record, f.shapes, at_rest) for f in _search(thin, scanner, at_rest)]
-        kept = record if at_rest else _after_history(record, _simplest(fits))
-        if kept is record:
-            return fits
-        few = kept.thinned(_SEARCH_ROWS)
-        return [evaluate(kept, refine(few, fit.shapes, False).shapes, False) for fit in fits]
-
-    start = _start(record)
-    fits = search(start != "busy")
-    if start == "rest" and _was_moving(_simplest(fits), _simplest(moving := search(False))):
-        start, fits = "moving", moving
-    thin = fits[0].record.thinned(_SEARCH_ROWS)
+    start: Start = "busy"
+    if feedback:
+        fits, rivals = _in_auto(record, feedback)
+    else:
+        (start, fits), rivals = _in_manual(record, _start(record)), []
+    thin, upsets = fits[0].record, fits[1].upsets
 
     first, second = fits[1], fits[-1]
-    if any(s.damping < 1 for s in second.shapes) and not _is_white(second) and _is_loose(second):
-        # A swing that the data do not fix is a disturbance, which the model has mimicked.
+    if any(s.swings for s in second.shapes) and not is_noise(second):
+        # A swing that the data do not insist on is a disturbance, which the model has mimicked.
         splits = [_split(shape, 0.5, record.dt) for shape in first.shapes]
-        shapes = refine(thin, splits, first.at_rest, least_damping=1.0).shapes
-        fits[-1] = second = evaluate(first.record, shapes, first.at_rest)
+        calm = refine(thin, splits, second.upsets, 15, least_damping=1.0)
+        if squares(calm) < 1.5 * squares(second) or _is_loose(second):
+            fits[-1] = second = calm
+    if thin.thinned_from:
+        fits = [_on(thin.thinned_from, fit) for fit in fits]
+        first, second = fits[1], fits[-1]
     allowed = [f for f, name in zip(fits, KINDS.values(), strict=True) if model in (None, name)]
     fit = _simplest(allowed)
     if passed_over := not model and fit is second and _is_loose(second) and not _is_loose(first):
         fit = first
+    if not model and fit.shapes[0].integrates:
+        fit = _unless_it_levels(fit, first if fit is fits[0] else second)
     kind = next(name for name, rival in zip(KINDS, fits, strict=True) if rival is fit)
+    rivals += [second] if not model and fit is first and evidence(second, fit) > _NOTABLE else []
     shapes = tuple(_without_trifles(shape, record.dt) for shape in fit.shapes)
-    if len(thin.time) < len(fit.record.time) or shapes != fit.shapes:
-        may_swing = any(shape.swings for shape in shapes) or _is_white(fit)
-        least = 0.01 if may_swing else 1.0
-        fit = refine(fit.record, shapes, fit.at_rest, trials=10, least_damping=least)
-    rivals = dict(zip(KINDS, fits, strict=True)) | {kind: fit}
-    return Choice(fit, kind, rivals, start, passed_over)
+    if thin.thinned_from or shapes != fit.shapes or upsets.loads or upsets.drifts:
+        least = 0.01 if any(shape.swings for shape in shapes) or is_noise(fit) else 1.0
+        fit = refine(fit.record, shapes, fit.upsets, trials=10, least_damping=least)
+    if not feedback:
+        rivals += _rivals(evaluate(thin, fit.shapes, fit.upsets), first)
+    elif len(fit.upsets.memory) or fit.upsets.loads[2:]:  # unknown upsets: the gain must repeat
+        rivals += halves(_on(thin, fit))
+    rivals = [one for one in rivals if not _is_loose(one)]
+    kinds = dict(zip(KINDS, fits, strict=True)) | {kind: fit}
+    return Choice(fit, kind, kinds, start, passed_over, rivals)
+
+
+def _rivals(fit: Fit, first: Fit) -> list[Fit]:
+    """A sticking valve, a modest drift, or a load that came just after a move."""
+    record = fit.record
+    plain = evaluate(record, fit.shapes, replace(fit.upsets, drifts=False))
+    found = [one for one in sticking(plain) if evidence(one, fit) > -2 * _NOTABLE]
+    if not fit.upsets.drifts and not fit.shapes[0].integrates:
+        drifted = drifting(fit)
+        size = abs(drifted.weights[len(fit.shapes) + 1]) * record.span / np.ptp(record.output)
+        found += [drifted] if size < 0.3 and evidence(drifted, fit) > _NOTABLE else []
+    if not is_noise(fit) and (fit.shapes[0].swings or fit.rmse > 0.02 * np.ptp(record.output)):
+        loaded = with_loads(evaluate(record, first.shapes, first.upsets), anywhere=True)
+        found += [loaded] if evidence(loaded, fit) > _NOTABLE else []
+    return found
+
+
+def _on(record: Record, fit: Fit) -> Fit:
+    """A memory is counted in samples, so other rows need their own."""
+    found = evaluate(record, fit.shapes, replace(fit.upsets, memory=np.zeros(0)))
+    if not len(fit.upsets.memory):
+        return found
+    memory = Noise.of(found.residual).coefficients
+    return evaluate(record, fit.shapes, replace(fit.upsets, memory=memory))
+
+
+def _in_manual(record: Record, start: Start) -> tuple[Start, list[Fit]]:
+    """The input owes nothing to the disturbances, so the simulation error is unbiased."""
+    thin, scanner = record.thinned(_SEARCH_ROWS), Scanner(record)
+    fits = _search(thin, Upsets(at_rest=start != "busy"), scanner)
+    if start == "busy" and (kept := _after_history(record, _simplest(fits))) is not record:
+        fits = [refine(kept.thinned(_SEARCH_ROWS), fit.shapes, fit.upsets) for fit in fits]
+    plain = _simplest(fits)
+    if start == "rest" and not is_noise(plain):
+        moving = _search(thin, Upsets(at_rest=False), scanner)
+        if _was_moving(plain, best := _simplest(moving)):
+            start, fits, plain = "moving", moving, best
+    if is_noise(plain):
+        return start, fits
+    loaded = min((with_loads(one) for one in dict.fromkeys([plain, fits[1]])), key=squares)
+    drifted = drifting(plain)
+    is_drift = evidence(drifted, plain) > 25 and squares(drifted) < squares(plain) / 4
+    if is_drift and not _is_loose(drifted) and squares(drifted) < 1.5 * squares(loaded):
+        return start, _again(drifted)
+    is_loaded = squares(loaded) < squares(plain) / 3 and not _is_loose(loaded)
+    return start, _again(loaded) if is_loaded else fits
+
+
+def _in_auto(record: Record, feedback: Feedback) -> tuple[list[Fit], list[Fit]]:
+    """Slow upsets can hide the plant from a plain scan, and noise from a high-passed one."""
+    if len(record.time) > _SEARCH_ROWS:  # thinned too far, it would no longer show the lags
+        scanner = Scanner(part := record.around_largest_move(10 * _SEARCH_ROWS), feedback.sign)
+        ((shape, *_),) = scanner.starts([Shape(0.0, lag) for lag in scanner.lags(2.5)], True, 1)
+        apart = max(min(shape.delay + shape.a1, part.span / 10) / 20 / record.dt, 1.0)
+        record = record.around_largest_move(int(apart) * _SEARCH_ROWS)
+    thin, upsets, found = record, Upsets(at_rest=False), []
+    if (every := math.ceil(len(record.time) / _SEARCH_ROWS)) > 1:
+        thin = replace(record.rows(slice(None, None, every)), thinned_from=record)
+    for view in (record, high_passed(record)):
+        scanner = Scanner(view, feedback.sign)
+        (shapes,) = scanner.starts([Shape(0.0, lag) for lag in scanner.lags(2.5)], True, 1)
+        splits = [_split(shape, 0.5, record.dt) for shape in shapes]
+        start = evaluate(thin, splits, upsets)
+        # With little noise the plain error finds its way best, and the memory has most to mislead.
+        start = refine(thin, splits, upsets, 8) if view is record else start
+        found.append(start if is_noise(start) else with_memory(start))
+        if is_noise(found[-1]):
+            break
+
+    def rank(fit: Fit) -> tuple[bool, bool, float]:
+        return fit.gains[0] * feedback.sign < 0, fit.shapes[0].delay > thin.span / 8, squares(fit)
+
+    unloaded = min(found, key=rank)
+    unloaded = unloaded if is_noise(unloaded) else with_memory(unloaded)
+    best = with_loads_in_auto(unloaded)
+    loads = len(best.upsets.loads)
+    if not len(best.upsets.memory) and loads < 3:
+        return _again(best), []
+    # Many loads, or loads that leave more than noise, may be only a wandering one's larger moves.
+    best = with_memory(best) if len(best.upsets.memory) else best
+    is_rival = loads > 1 or (loads and evidence(best, unloaded) < 150)
+    return _again(best), [unloaded] if is_rival and not any(rank(unloaded)[:2]) else []
+
+
+def _again(best: Fit) -> list[Fit]:
+    """The best fit of each of `KINDS`, with the upsets that were found."""
+
+    def near(shapes: Sequence[Shape]) -> Fit:
+        fit = refine(best.record, shapes, best.upsets, trials=4)
+        is_hopeless = squares(fit) > 2 * squares(best)
+        return fit if is_hopeless else refine(fit.record, fit.shapes, fit.upsets, trials=15)
+
+    dt = best.record.dt
+    first = near([_as_first_order(shape, best.record.span) for shape in best.shapes])
+    ramp = near([Shape(shape.delay, integrates=True) for shape in first.shapes])
+    lagged = near([_lagging(shape, dt) for shape in ramp.shapes])
+    splits = [_split(shape, 0.5, dt) for shape in first.shapes]
+    return [ramp, first, lagged, near(best.shapes if best.shapes[0].a2 else splits)]
+
+
+def _as_first_order(shape: Shape, span: float) -> Shape:
+    if shape.integrates:
+        return Shape(shape.delay + shape.a1, span)
+    return Shape(shape.delay + shape.a2 / shape.a1 / 2, shape.a1)
+
+
+def _best(record: Record, upsets: Upsets, *starts: Iterable[Sequence[Shape]]) -> Fit:
+    fits = [refine(record, start, upsets, trials=8) for group in starts for start in group]
+    best = min(fits, key=lambda fit: fit.squares)
+    return refine(record, best.shapes, best.upsets)
+
+
+def _search(record: Record, upsets: Upsets, scanner: Scanner) -> list[Fit]:
+    """The best fit of each of `KINDS`."""
+    dt, at_rest = record.dt, upsets.at_rest
+    ramp = _best(record, upsets, scanner.starts([Shape(0.0, integrates=True)], at_rest, 1))
+    lags = [Shape(0.0, lag) for lag in scanner.lags(2)]
+    first = _best(record, upsets, scanner.starts(lags, at_rest, 2))
+    lags = [Shape(0.0, lag, 0.0, True) for lag in scanner.lags(4)]
+    halves = [[_lagging(shape, dt) for shape in ramp.shapes]]
+    lagged = _best(record, upsets, halves, scanner.starts(lags, at_rest, 1))
+    swings = [Shape(0.0, 0.5 * lag, lag**2) for lag in scanner.lags(1.6) if lag < record.span / 4]
+    splits = [[_split(shape, share, dt) for shape in first.shapes] for share in (0.2, 0.9)]
+    second = _best(record, upsets, splits, scanner.starts(swings, at_rest, 1) if swings else [])
+    return [ramp, first, lagged, second]
+
+
+def _lagging(ramp: Shape, dt: float) -> Shape:
+    return Shape(ramp.delay / 2, max(ramp.delay / 2, dt), 0.0, True)
+
+
+def _split(shape: Shape, share: float, dt: float) -> Shape:
+    """The half rule backwards: some of the dead time becomes a second lag."""
+    small = min(max(share * shape.delay, share * shape.a1 / 10, dt / 4), shape.a1 / 2)
+    large = shape.a1 - small / 2
+    return Shape(max(shape.delay - small / 2, 0.0), large + small, large * small)
 
 
 def _without_trifles(shape: Shape, dt: float) -> Shape:
@@ -87,49 +238,16 @@ def _start(record: Record) -> Start:
     return "busy" if any(when[0] < 3 * np.median(np.diff(when)) for when in busy) else "rest"
 
 
-def _search(record: Record, scanner: Scanner, at_rest: bool) -> list[Fit]:
-    """The best fit of each of `KINDS`."""
-    dt = record.dt
-
-    def best(*starts: Iterable[Sequence[Shape]]) -> Fit:
-        fits = [refine(record, start, at_rest, trials=8) for group in starts for start in group]
-        return refine(record, min(fits, key=lambda fit: fit.squares).shapes, at_rest)
-
-    ramp = best(scanner.starts([Shape(0.0, integrates=True)], at_rest, 1))
-    first = best(scanner.starts([Shape(0.0, lag) for lag in scanner.lags(2)], at_rest, 2))
-    lagged = best(
-        [[Shape(s.delay / 2, max(s.delay / 2, dt), 0.0, True) for s in ramp.shapes]],
-        scanner.starts([Shape(0.0, lag, 0.0, True) for lag in scanner.lags(4)], at_rest, 1),
-    )
-    swings = [Shape(0.0, 0.5 * lag, lag**2) for lag in scanner.lags(1.6) if lag < record.span / 4]
-    second = best(
-        [[_split(shape, share, dt) for shape in first.shapes] for share in (0.2, 0.9)],
-        scanner.starts(swings, at_rest, 1) if swings else [],
-    )
-    return [ramp, first, lagged, second]
-
-
-def _split(shape: Shape, share: float, dt: float) -> Shape:
-    """The half rule backwards: some of the dead time becomes a second lag."""
-    small = min(max(share * shape.delay, share * shape.a1 / 10, dt / 4), shape.a1 / 2)
-    large = shape.a1 - small / 2
-    return Shape(max(shape.delay - small / 2, 0.0), large + small, large * small)
-
-
-def _squares(fit: Fit) -> float:
-    """Errors below a ten-thousandth of the signal are rounding, and prove nothing."""
-    return fit.squares + len(fit.record.time) * 1e-8 * float(fit.record.output.var())
-
-
-def _is_white(fit: Fit) -> bool:
-    return Noise.of(fit.residual).independent > len(fit.record.time) / 3
-
-
 def _simplest(fits: Sequence[Fit]) -> Fit:
     """Schwarz's criterion, counting only as many samples as are independent."""
-    count = Noise.of(min(fits, key=_squares).residual).independent
+    count = Noise.of(min(fits, key=squares).errors).independent
     price = max(math.log(count), 6)
-    return min(fits, key=lambda fit: count * math.log(_squares(fit)) + price * fit.size)
+    return min(fits, key=lambda fit: count * math.log(squares(fit)) + price * fit.size)
+
+
+def _unless_it_levels(ramp: Fit, lag: Fit) -> Fit:
+    """Most plants level off, so an integrator must beat a lag that the record could show."""
+    return lag if lag.shapes[0].a1 < 2 * lag.record.span and evidence(lag, ramp) > 0 else ramp
 
 
 def _is_loose(fit: Fit) -> bool:
@@ -142,27 +260,22 @@ def _is_loose(fit: Fit) -> bool:
 
 
 def _was_moving(resting: Fit, moving: Fit) -> bool:
-    """A free start also soaks up a misfit of shape, so a better fit alone proves too little."""
-    record = moving.record
-    ratio = _squares(evaluate(record, resting.shapes, True)) / _squares(moving)
-    extra = max(moving.size - resting.size, 1)
-    if Noise.of(moving.residual).independent * math.log(ratio) < 8 + 4 * extra:
-        return False
-    is_white = _is_white(moving)
-    if is_white and len(record.inputs[0].when) > 1:
-        return True
-    if not is_white and _is_loose(moving) and not _is_loose(resting):
+    """A free start also soaks up a misfit of shape, or the first move's whole effect. So it must
+    show before any move can have acted, or else leave nothing but noise after several moves."""
+    record, extra = moving.record, max(moving.size - resting.size, 1)
+    if evidence(moving, resting) < 8 + 4 * extra or (_is_loose(moving) and not _is_loose(resting)):
         return False
     delay = min(shape.delay for shape in (*moving.shapes, *resting.shapes))
     rows = int(np.searchsorted(record.time, min(m.when[0] for m in record.inputs) + delay / 2))
-    if rows < 8:
-        return is_white or ratio > 2
-    # Before any move can have acted, a plant at rest is flat.
-    early, left = record.output[:rows], moving.residual[:rows]
-    if is_white:
-        return bool(early.var() > (1 + 6 / rows) * left.var())
-    matters = np.ptp(early) > 0.015 * np.ptp(record.output) or ratio > 100
-    return bool(early.var() > 3 * left.var() and matters)
+    early = record.output[:rows]
+    if rows >= 8 and np.ptp(early) > 2 * np.abs(np.diff(early)).max():  # not one step of a probe
+        left = moving.residual[:rows].var()
+        if is_white(moving) and early.var() > (1 + 6 / rows) * left:
+            return True
+        if early.var() > 3 * left and np.ptp(early) > 0.015 * np.ptp(record.output):
+            return True
+    ratio = squares(resting) / squares(moving)
+    return (is_white(moving) and len(record.inputs[0].when) > 1 and ratio > 2) or ratio > 100
 
 
 def _after_history(record: Record, fit: Fit) -> Record:

@@ -1,33 +1,33 @@
-"""Least squares on the simulation error.
+"""Least squares on the prediction error. With no memory in the upsets, that is simulation error.
 
-The output is linear in the gains, the offset and the initial state, so those are solved for at
-every trial, and the search sees only lags and dead times (variable projection).
+The output is linear in the gains, the offset, the initial state and the sizes of loads, so those
+are solved for at every trial, and the search sees only lags and times (variable projection).
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from softpid.graph.arrays import Array
-from softpid.identification.models import Record, Shape
+from softpid.identification.models import Record, Shape, Upsets
 
 SHORTEST, LONGEST = 0.01, 100.0  # a lag, in samples and in lengths of the record
 _Columns = Callable[[Record, int, Shape, bool], list[Array]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fit:
-    """output = Σ gain · path(input - its first value) + offset + the free response."""
+    """output = Σ gain · path(input - its first value) + offset + the upsets."""
 
     record: Record
     shapes: tuple[Shape, ...]
-    at_rest: bool
+    upsets: Upsets
     weights: Array  # of `regressors`
-    squares: float
+    squares: float  # of the prediction errors
 
     @property
     def gains(self) -> Array:
@@ -35,17 +35,23 @@ class Fit:
 
     @property
     def rmse(self) -> float:
-        return math.sqrt(self.squares / len(self.record.time))
+        return math.sqrt(np.mean(self.residual**2))
 
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return len(self.weights) + sum(1 + shape.order for shape in self.shapes)
+        times = len(self.upsets.loads) + sum(1 + shape.order for shape in self.shapes)
+        return len(self.weights) + times
 
     @cached_property
     def residual(self) -> Array:
-        rows = regressors(self.record, self.shapes, self.at_rest)
+        rows = regressors(self.record, self.shapes, self.upsets)
         return self.record.output - self.weights @ rows
+
+    @cached_property
+    def errors(self) -> Array:
+        """Of the prediction."""
+        return self.upsets.whiten(self.residual)
 
 
 def _columns(record: Record, path: int, shape: Shape, at_rest: bool) -> list[Array]:
@@ -54,13 +60,14 @@ def _columns(record: Record, path: int, shape: Shape, at_rest: bool) -> list[Arr
 
 
 def regressors(
-    record: Record, shapes: Sequence[Shape], at_rest: bool, columns: _Columns = _columns
+    record: Record, shapes: Sequence[Shape], upsets: Upsets, columns: _Columns = _columns
 ) -> Array:
-    """A row for each gain, the offset, an integrator's drift, and then the free responses."""
-    paths = [columns(record, path, shape, at_rest) for path, shape in enumerate(shapes)]
-    drifts = shapes[0].integrates and not at_rest
+    """A row for each gain, the offset, a drift, the free responses, and last the loads."""
+    paths = [columns(record, path, shape, upsets.at_rest) for path, shape in enumerate(shapes)]
+    drifts = upsets.drifts or (shapes[0].integrates and not upsets.at_rest)
     common = [np.ones(len(record.time))] + ([record.time] if drifts else [])
-    return np.array([p[0] for p in paths] + common + [c for p in paths for c in p[1:]])
+    loads = [row for at in upsets.loads for row in shapes[0].loaded(record.time, at)]
+    return np.array([p[0] for p in paths] + common + [c for p in paths for c in p[1:]] + loads)
 
 
 def solve(rows: Array, output: Array) -> tuple[Array, Array]:
@@ -76,16 +83,20 @@ def solve(rows: Array, output: Array) -> tuple[Array, Array]:
     return weights, output - weights @ rows
 
 
-def evaluate(record: Record, shapes: Sequence[Shape], at_rest: bool) -> Fit:
-    weights, residual = solve(regressors(record, shapes, at_rest), record.output)
-    return Fit(record, tuple(shapes), at_rest, weights, float(residual @ residual))
+def evaluate(record: Record, shapes: Sequence[Shape], upsets: Upsets) -> Fit:
+    rows = upsets.whiten(regressors(record, shapes, upsets))
+    weights, errors = solve(rows, upsets.whiten(record.output))
+    return Fit(record, tuple(shapes), upsets, weights, float(errors @ errors))
 
 
 class _Coordinates:
-    """Numbers of about one size for the search: the delay, ln τ and ln ζ of each path."""
+    """Numbers of about one size for the search: the delay, ln τ and ln ζ of each path, and
+    the time of each load."""
 
-    def __init__(self, record: Record, shapes: Sequence[Shape], least_damping: float) -> None:
-        self.shapes = shapes
+    def __init__(
+        self, record: Record, shapes: Sequence[Shape], upsets: Upsets, least_damping: float
+    ) -> None:
+        self.shapes, self.upsets = shapes, upsets
         self.units = [max(shape.a1 / 3 or shape.delay / 3, record.dt) for shape in shapes]
         start, bounds = [], []
         lags = np.array([SHORTEST * record.dt, LONGEST * record.span])
@@ -97,6 +108,9 @@ class _Coordinates:
                 bounds.append(np.log(lags / shape.a1))
             if shape.a2:
                 bounds.append(np.log(np.array([least_damping, 100]) / shape.damping))
+        self.reach = min(self.units[0], record.span / 20)
+        start += [0.0] * len(upsets.loads)
+        bounds += [np.array([max(-3, -at / self.reach), 3]) for at in upsets.loads]
         low, high = np.transpose(bounds)
         self.start, self.bounds = np.clip(start, low + 1e-4, high - 1e-4), (low, high)
 
@@ -109,21 +123,27 @@ class _Coordinates:
             found.append(Shape(delay, a1, a2, shape.integrates))
         return found
 
+    def upsets_at(self, x: Array) -> Upsets:
+        if not (loads := self.upsets.loads):
+            return self.upsets
+        return replace(self.upsets, loads=tuple((loads + self.reach * x[-len(loads) :]).tolist()))
+
 
 def refine(
     record: Record,
     shapes: Sequence[Shape],
-    at_rest: bool,
+    upsets: Upsets,
     trials: int = 40,
     least_damping: float = 0.01,
 ) -> Fit:
     """The nearest least-squares fit."""
-    coordinates = _Coordinates(record, shapes, least_damping)
-    output = (record.output - record.output.mean()) / (record.output.std() or 1.0)
+    coordinates = _Coordinates(record, shapes, upsets, least_damping)
+    output = upsets.whiten((record.output - record.output.mean()) / (record.output.std() or 1.0))
     columns = lru_cache(2 * len(shapes) - 1)(_columns)  # a derivative moves one path at a time
 
     def residual(x: Array) -> Array:
-        return solve(regressors(record, coordinates.shapes_at(x), at_rest, columns), output)[1]
+        rows = regressors(record, coordinates.shapes_at(x), coordinates.upsets_at(x), columns)
+        return solve(upsets.whiten(rows), output)[1]
 
     def jacobian(x: Array) -> Array:
         base, step = residual(x), 1e-6
@@ -138,4 +158,4 @@ def refine(
     found = coordinates.shapes_at(best.x)
     # The search stays strictly inside its bounds, so it never quite reaches a delay of zero.
     found = [s._replace(delay=0.0) if s.delay < 0.01 * record.dt else s for s in found]
-    return evaluate(record, found, at_rest)
+    return evaluate(record, found, coordinates.upsets_at(best.x))

@@ -8,14 +8,16 @@ from typing import Unpack
 
 import numpy as np
 
-from softpid.errors import InputError, nearest
+from softpid.errors import InputError, nearest, show_duration
 from softpid.identification import verdict
 from softpid.identification.choice import KINDS, choose
+from softpid.identification.feedback import find_feedback
 from softpid.identification.fitting import Fit
 from softpid.identification.models import Record, Shape
 from softpid.identification.prepare import record_of
 from softpid.identification.tangent import tangent
-from softpid.identification.uncertainty import Intervals, Parameter, intervals
+from softpid.identification.uncertainty import Intervals, Parameter, widened
+from softpid.identification.upsets import is_noise
 from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, Panels, figure, label, legend_above
 from softpid.trendfiles.read_options import Column, ReadingKeys
 from softpid.trendfiles.trend import Source, Trend, read_trend
@@ -52,12 +54,14 @@ class Identified(PathModel):
     paths: list[PathModel]
     rmse: float
     at_rest: bool
+    in_auto: bool
     reliable: bool
     reason: str
     warnings: list[str]
     candidates: dict[str, float]  # the RMSE of each kind of model
     _trend: Trend = field(repr=False)
     _fit: Fit = field(repr=False)
+    _rivals: list[Fit] = field(repr=False)
 
     def to_dict(self) -> dict[str, object]:
         """What `softpid identify --json` prints."""
@@ -99,7 +103,7 @@ class Identified(PathModel):
 
         if not self.reliable:
             raise InputError(f"{path}: not written, for the model is in doubt. {self.warnings[0]}")
-        return write_config(self._trend, self._fit, Path(path))
+        return write_config(self._trend, self._fit, self.intervals, self._rivals, Path(path))
 
 
 def identify(
@@ -109,12 +113,14 @@ def identify(
     output: Column,
     model: str = "auto",
     input_before: float | None = None,
+    setpoint: Column | None = None,
     **reading: Unpack[ReadingKeys],
 ) -> Identified:
     """Fit a model with dead time from one or more `input` columns to the `output` column.
 
     `input_before` is the first input's value before the record, for one that starts just after
-    its step. `reading` takes `time`, `dt`, `start`, `end` and the reader's other options.
+    its step. `setpoint` shows whether a loop in auto was excited.
+    `reading` takes `time`, `dt`, `start`, `end` and the reader's other options.
     """
     inputs = [input] if isinstance(input, str | int) else list(input)
     if (model := model.strip().lower()) not in MODELS:
@@ -123,23 +129,41 @@ def identify(
         raise InputError(f"give from 1 to {MAX_INPUTS} inputs, not {len(inputs)}")
     if input_before is not None and not abs(input_before) <= 1e30:
         raise InputError("--input-before must be a finite number")
-    trend = read_trend(file, [output, *inputs], **reading)
+    trend = read_trend(
+        file, [output, *inputs, *([] if setpoint is None else [setpoint])], **reading
+    )
+    wanted = None if setpoint is None else trend.series.pop().held()
     record = record_of(trend, input_before)
+    if wanted is not None:  # at the record's own samples
+        known = np.isfinite(wanted)
+        wanted = np.interp(record.time + record.origin, trend.time[known], wanted[known])
+    feedback = find_feedback(record, wanted)
     names = [series.name for series in trend.series[1:]]
     if model == "tangent":
         fit, warnings = tangent(trend, record)
         paths = [_path(names[0], fit.shapes[0], float(fit.gains[0]), {}, record, model)]
         reason = "First order, from the tangent at the steepest point of the first step."
         candidates, doubts = {"tangent": fit.rmse}, warnings
+        rivals = []
     else:
         asked = model != "auto"
-        choice = choose(record, model if asked else None)
+        choice = choose(record, model if asked else None, feedback)
         fit, model = choice.fit, KINDS[choice.kind]
-        found = zip(names, fit.shapes, fit.gains.tolist(), intervals(fit), strict=True)
+        if fit.record.span < record.span:
+            ends = (show_duration(fit.record.origin + t) for t in (0, fit.record.span))
+            trend.tell(
+                f"fitted {' to '.join(ends)} only; choose another part with --start and --end"
+            )
+        found = zip(names, fit.shapes, fit.gains.tolist(), widened(fit, choice.rivals), strict=True)
         paths = [_path(*parts, record, model) for parts in found]
-        reason = verdict.reason(choice, asked)
-        candidates = {kind: rival.rmse for kind, rival in choice.rivals.items()}
-        doubts = verdict.doubts(fit, names[0], trend.series[0].name, paths[0].unfixed)
+        rivals = list(choice.rivals)
+        if fit.shapes[0].order == 2 and not is_noise(fit):  # upsets can pass for a second lag
+            rivals.append(choice.kinds["first order"])
+        reason = verdict.reason(choice, asked, feedback)
+        candidates = {kind: rival.rmse for kind, rival in choice.kinds.items()}
+        doubts = verdict.doubts(
+            fit, feedback, names[0], trend.series[0].name, paths[0].unfixed, paths[0].intervals
+        )
         cautions = verdict.cautions(fit, names, [path.unfixed for path in paths])
         warnings = list(dict.fromkeys([*doubts, *cautions]))
     return Identified(
@@ -148,13 +172,15 @@ def identify(
         model=model,
         paths=paths,
         rmse=fit.rmse,
-        at_rest=fit.at_rest,
+        at_rest=fit.upsets.at_rest,
+        in_auto=bool(feedback and feedback.sign),
         reliable=not doubts,
         reason=reason,
         warnings=warnings,
         candidates=candidates,
         _trend=trend,
         _fit=fit,
+        _rivals=rivals,
     )
 
 

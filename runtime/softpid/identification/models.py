@@ -1,11 +1,12 @@
 """The models that can be identified, and the record that they are fitted to."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from softpid.analysis.lags import respond
 from softpid.graph.arrays import Array, Indices
@@ -23,6 +24,10 @@ class Moves:
     def of(cls, time: Array, values: Array, first: float) -> "Moves":
         moved = np.diff(values, prepend=first) != 0
         return cls(first, time[moved], values[moved] - first)
+
+    def at(self, time: Array) -> Array:
+        """Less its first value."""
+        return np.append(0.0, self.level)[np.searchsorted(self.when, time, "right")]
 
     @cached_property
     def area(self) -> Array:
@@ -42,6 +47,7 @@ class Record:
     inputs: tuple[Moves, ...]
     dt: float
     origin: float  # the trend's time at which it starts
+    thinned_from: "Record | None" = None
 
     @property
     def span(self) -> float:
@@ -49,6 +55,19 @@ class Record:
 
     def rows(self, picked: Indices | slice) -> "Record":
         return replace(self, time=self.time[picked], output=self.output[picked])
+
+    def around_largest_move(self, rows: int) -> "Record":
+        """That many samples in a row, as a record of their own."""
+        if len(self.time) <= rows:
+            return self
+        moves = self.inputs[0]
+        at = moves.when[np.argmax(np.abs(np.diff(moves.level, prepend=0.0)))]
+        first = min(max(int(np.searchsorted(self.time, at)) - rows // 4, 0), len(self.time) - rows)
+        time, output = self.time[first : first + rows], self.output[first : first + rows]
+        held = (one.first + one.at(time) for one in self.inputs)
+        # Each input must have a first move, if only a tiny one.
+        inputs = tuple(Moves.of(time - time[0], values, values[0] + 1e-12) for values in held)
+        return Record(time - time[0], output, inputs, self.dt, self.origin + float(time[0]))
 
     def thinned(self, rows: int) -> "Record":
         """About that many samples, dense after the largest moves. The inputs stay exact."""
@@ -59,7 +78,25 @@ class Record:
         for moves in self.inputs:
             largest = np.argsort(-np.abs(np.diff(moves.level, prepend=0)))[:8]
             picks += [row + picks[1] for row in np.searchsorted(self.time, moves.when[largest])]
-        return self.rows(np.unique(np.concatenate(picks).clip(0, count - 1).astype(int)))
+        kept = np.unique(np.concatenate(picks).clip(0, count - 1).astype(int))
+        return replace(self.rows(kept), thinned_from=self)
+
+
+@dataclass(frozen=True, eq=False)
+class Upsets:
+    """All that moves the output besides the inputs."""
+
+    at_rest: bool = True  # or else it has an initial state
+    drifts: bool = False
+    loads: tuple[float, ...] = ()  # when a load that nobody logged made a step
+    memory: Array = field(default_factory=lambda: np.zeros(0))  # autoregression of the rest
+
+    def whiten(self, rows: Array) -> Array:
+        """What is left of each row once `memory` has predicted it."""
+        if not len(self.memory):
+            return rows
+        taps = np.r_[1.0, -self.memory]
+        return np.asarray(convolve1d(rows, taps, mode="constant", origin=-(len(taps) // 2)))
 
 
 class Shape(NamedTuple):
@@ -98,6 +135,12 @@ class Shape(NamedTuple):
         starts = [(1.0, 0.0), (0.0, 1.0)][: self.order]
         modes = [respond(self.a1, self.a2, time, start=start) for start in starts]
         return [*modes, self._replace(delay=0.0).forced(pipe, time)]
+
+    def loaded(self, time: Array, at: float) -> list[Array]:
+        """Responses to a step of load: through these lags, and by a quicker way."""
+        step = Moves(0.0, np.array([at]), np.ones(1))
+        quick = Shape(0.0, max(self.a1 / 3, 1e-3 * time[-1]))
+        return [self._replace(delay=0.0).forced(step, time), quick.forced(step, time)]
 
     def lags(self) -> tuple[float, float]:
         """The two time constants of a path that does not swing."""

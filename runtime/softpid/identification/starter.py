@@ -4,23 +4,33 @@ import math
 import os
 import re
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import tomlkit
 
+from softpid.analysis.loops.linear_config import Model
+from softpid.analysis.loops.process import Process
+from softpid.analysis.lti.zpk import read
 from softpid.config.model import Config
 from softpid.config.text import replacing
 from softpid.errors import InputError
 from softpid.graph.arrays import Array
 from softpid.identification.fitting import Fit
+from softpid.identification.uncertainty import Intervals
 from softpid.trendfiles.layout import bare
 from softpid.trendfiles.trend import Trend
 from softpid.tuning.tune import tune
+from softpid.tuning.tuned import PidKeys
 from softpid.tuning.writing import spelled
 
+_WORST_MS = 2.5
 
-def write_config(trend: Trend, fit: Fit, path: Path) -> dict[str, float | str]:
+
+def write_config(
+    trend: Trend, fit: Fit, bounds: Intervals, rivals: list[Fit], path: Path
+) -> dict[str, float | str]:
     """The first input is the loop's valve; the others stay where the record began."""
     if os.path.lexists(path):
         raise InputError(f"{path}: it exists already; give another name, or remove it first")
@@ -28,7 +38,7 @@ def write_config(trend: Trend, fit: Fit, path: Path) -> dict[str, float | str]:
     kind = "pid" if fit.shapes[0].a2 and fit.shapes[0].damping < 0.7 else "pi"
     try:
         untuned = Config.from_dict(tomllib.loads(_config_text(trend, fit, {"kc": 1})))
-        pid = spelled(tune(untuned, kind=kind)["loops"]["loop1"]["pid"])
+        pid = spelled(_cautious(untuned, kind, fit, bounds, rivals))
         text = _config_text(trend, fit, pid)
         Config.from_dict(tomllib.loads(text))
     except InputError as error:
@@ -38,14 +48,38 @@ def write_config(trend: Trend, fit: Fit, path: Path) -> dict[str, float | str]:
     return pid
 
 
+def _cautious(config: Config, kind: str, fit: Fit, bounds: Intervals, rivals: list[Fit]) -> PidKeys:
+    """The default tuning, slowed until it suits the worst plant within the intervals, and
+    each rival explanation."""
+    shape, gain = fit.shapes[0], abs(float(fit.gains[0]))
+    late = bounds["delay"][1] - shape.delay if bounds else 0.0
+    stronger = max(map(abs, bounds["gain"])) / gain if bounds else 1.0
+    own, loop = Model(config).process("loop1"), config.loop["loop1"]
+    worst, scale = own.at(config.tick, late), np.ptp(loop.valve.range) / np.ptp(loop.sensor.range)
+    texts = (one.shapes[0].text(float(scale * one.gains[0])) for one in rivals)
+    plants = [(worst, stronger), *((Process.of(read(text), config.tick), 1.0) for text in texts)]
+    found = tune(config, kind=kind).loops["loop1"]
+    for power in range(30):
+        gains = replace(worst.gains, sign=worst.sign).retuned(found.kp, found.ki, found.kd)
+        margins = (plant.margins(gains.scaled(factor)) for plant, factor in plants)
+        if all(one.stable and one.ms <= _WORST_MS for one in margins):
+            break
+        speed = (shape.delay + late + config.tick) * 1.3**power
+        found = tune(config, kind=kind, tau_c=speed).loops["loop1"]
+    else:
+        raise InputError("no one tuning suits all the plants that fit; make larger steps")
+    return found.pid
+
+
 def _config_text(trend: Trend, fit: Fit, pid: dict[str, float | str]) -> str:
     output, *inputs = trend.series
     record, shape, gain = fit.record, fit.shapes[0], float(fit.gains[0])
     rests = [moves.first for moves in record.inputs]
     offset = float(fit.weights[len(rests)])
     used = rests[0] + np.append(record.inputs[0].level, 0)
+    has_drift = fit.upsets.drifts or not fit.upsets.at_rest
     if shape.integrates:  # only one input holds it level
-        rests[0] -= 0 if fit.at_rest else float(fit.weights[len(rests) + 1]) / gain
+        rests[0] -= float(fit.weights[len(rests) + 1]) / gain if has_drift else 0
         setpoint = offset = float(np.median(record.output))
         step = float(np.ptp(record.output)) / 10
         valve = _range(np.append(used, rests[0]), inputs[0].unit, inside=rests[0])

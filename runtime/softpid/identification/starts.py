@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
+from softpid.graph.arrays import Array
 from softpid.identification.models import Moves, Record, Shape
 
 
 class Scanner:
     """On an even grid, one cross-correlation gives a lag's error at every dead time."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, sign: float = 0.0) -> None:
+        """With a `sign`, the first input's gain must have it."""
+        self.sign = sign
         record, rows = _without_long_gaps(record), len(record.time)
         even = round(record.span / record.dt) + 1
         count = max(min(even, 8 * rows, max(8192, rows // 8)), 8)
@@ -56,6 +59,8 @@ class Scanner:
         known += [shape.forced(self.inputs[i], self.time) for i, shape in others.items()]
         known += [self.time] if trials[0].integrates and not at_rest else []
         reach = max(int(0.8 * (self.span - self.inputs[path].when[0]) / self.step), 1)
+        # An input that moves all the time would match something at some long dead time.
+        reach = min(reach, len(self.time) // 5 + 1) if self.sign else reach
         scored = []
         for number, trial in enumerate(trials):
             if number == 0 or not at_rest:
@@ -68,7 +73,7 @@ class Scanner:
             overlap = overlap[:, :reach]
             whole = np.cumsum(response**2)[::-1][:reach]
             own = np.maximum(whole - np.sum(overlap[1:] ** 2, axis=0), 1e-9 * whole + 1e-300)
-            gained = overlap[0] ** 2 / own
+            gained = overlap[0] ** 2 / own * (path > 0 or overlap[0] * self.sign >= 0)
             shift = int(np.argmax(gained))
             scored.append((rest @ rest - gained[shift], trial._replace(delay=shift * self.step)))
         ranked: list[Shape] = []
@@ -76,6 +81,18 @@ class Scanner:
             if not any(_alike(shape, other) for other in ranked):
                 ranked.append(shape)
         return ranked
+
+
+def high_passed(record: Record) -> Record:
+    """The plant is the same between signals that have passed one filter."""
+    time, lag = record.time, Shape(0.0, max(record.span / 100, 3 * record.dt))
+
+    def quick(moves: Moves) -> Array:
+        return moves.at(time) - lag.forced(moves, time)
+
+    output = quick(Moves.of(time, record.output, float(record.output[0])))
+    inputs = tuple(Moves(0.0, time, quick(moves)) for moves in record.inputs)
+    return replace(record, output=output, inputs=inputs)
 
 
 def _without_long_gaps(record: Record) -> Record:

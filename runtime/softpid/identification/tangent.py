@@ -6,7 +6,7 @@ import numpy as np
 
 from softpid.graph.arrays import Array
 from softpid.identification.fitting import Fit
-from softpid.identification.models import Record, Shape
+from softpid.identification.models import Record, Shape, Upsets
 from softpid.trendfiles.trend import Trend
 
 
@@ -41,7 +41,7 @@ def tangent(trend: Trend, record: Record) -> tuple[Fit, list[str]]:
     warnings = []
     if abs(tail.mean() - curve[-4 * len(tail) :][: len(tail)].mean()) > 0.02 * abs(change) + noise:
         warnings.append("The output had not settled, so the gain and tau are too small.")
-    return Fit(record, (shape,), True, weights, float(residual @ residual)), warnings
+    return Fit(record, (shape,), Upsets(), weights, float(residual @ residual)), warnings
 
 
 def _steepest(time: Array, curve: Array, noise: float) -> tuple[float, float, float]:

@@ -1,6 +1,8 @@
 """How well the data fix a fit's parameters, allowing for residuals that are not white."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -25,10 +27,12 @@ class Noise(NamedTuple):
     independent: float  # the number of white samples that would be worth as much
 
     @classmethod
-    def of(cls, residual: Array) -> "Noise":
+    def of(cls, residual: Array, faint: float = 0.0) -> "Noise":
+        """As if white noise of the size `faint` were added."""
         count = len(residual)
         lags = range(min(30, count // 5) + 1)
         covariance = np.array([residual[: count - k] @ residual[k:] for k in lags]) / count
+        covariance[0] += faint**2
         if covariance[0] < 1e-280:
             return cls(np.zeros(0), 0.0, count)
         models = [np.zeros(0)]
@@ -41,23 +45,43 @@ class Noise(NamedTuple):
         return cls(models[order], float(left[order]), min(max(float(worth), _FEWEST), count))
 
 
-def _sensitivities(fit: Fit) -> Array:
-    """The prediction's derivatives: by each weight, then by each path's delay, a1 and a2."""
-    record = fit.record
-    rows = regressors(record, fit.shapes, fit.at_rest)
+def squares(fit: Fit) -> float:
+    """Errors below a ten-thousandth of the signal are rounding, and prove nothing."""
+    return fit.squares + len(fit.record.time) * 1e-8 * float(fit.record.output.var())
+
+
+def is_white(fit: Fit) -> bool:
+    return Noise.of(fit.errors).independent > len(fit.record.time) / 3
+
+
+def evidence(fit: Fit, other: Fit) -> float:
+    """For one fit over another: twice the log of the likelihood ratio, by independent samples."""
+    return Noise.of(min(fit, other, key=squares).errors).independent * math.log(
+        squares(other) / squares(fit)
+    )
+
+
+def sensitivities(fit: Fit) -> Array:
+    """The prediction's derivatives: by each weight, then by each path's delay, a1 and a2, and
+    by the time of each load."""
+    record, upsets = fit.record, fit.upsets
+    rows = regressors(record, fit.shapes, upsets)
     base, slopes = fit.weights @ rows, []
     for path, shape in enumerate(fit.shapes):
         steps = (1e-4 * record.dt, 1e-6 * shape.a1, 1e-6 * shape.a2 + 1e-9 * shape.a1**2)
         for name, step in zip(shape._fields, steps[: 1 + shape.order], strict=False):
             shapes = list(fit.shapes)
             shapes[path] = shape._replace(**{name: getattr(shape, name) + step})
-            slopes.append((fit.weights @ regressors(record, shapes, fit.at_rest) - base) / step)
-    return np.vstack([rows, *slopes])
+            slopes.append((fit.weights @ regressors(record, shapes, upsets) - base) / step)
+    for move in 1e-4 * record.dt * np.eye(len(upsets.loads)):
+        moved = replace(upsets, loads=tuple(upsets.loads + move))
+        slopes.append(fit.weights @ regressors(record, fit.shapes, moved) - base)
+    return upsets.whiten(np.vstack([rows, *slopes]))
 
 
 def covariance(fit: Fit, noise: Noise) -> Array:
     """(JᵀJ)⁻¹ JᵀRJ (JᵀJ)⁻¹, where R is the covariance of the residual."""
-    slopes = _sensitivities(fit)
+    slopes = sensitivities(fit)
     count = slopes.shape[1]
     norms = np.sqrt(np.einsum("ij,ij->i", slopes, slopes)) + 1e-100
     slopes /= norms[:, None]
@@ -81,7 +105,7 @@ def covariance(fit: Fit, noise: Noise) -> Array:
 
 def intervals(fit: Fit) -> list[Intervals]:
     """For each path, 95% intervals of its gain, delay, tau, tau2 and damping."""
-    noise = Noise.of(fit.residual)
+    noise = Noise.of(fit.errors)
     spread = covariance(fit, noise)
     freedom = max(min(len(fit.record.time) - fit.size, noise.independent / 2), 1)
     reach = float(stdtrit(freedom, 0.975))
@@ -100,6 +124,40 @@ def intervals(fit: Fit) -> list[Intervals]:
             own |= _second_order(shape, spread[at + 1 : at + 3, at + 1 : at + 3], reach / 1.96)
         found.append({key: (float(low), float(high)) for key, (low, high) in own.items()})
     return found
+
+
+def widened(fit: Fit, rivals: Sequence[Fit]) -> list[Intervals]:
+    """The intervals, stretched over each rival explanation and over what no model explains."""
+    record, found = fit.record, intervals(fit)
+    steps = np.abs(np.diff(record.output))
+    quantum = steps[steps > 0].min() if np.mean(steps == 0) > 0.5 else 0.0
+    smooth = math.sqrt(max(fit.errors.var() - np.diff(fit.errors).var() / 2, 0.0))
+    unexplained = max(0.0 if is_white(fit) else 3 * smooth, 0.7 * quantum)
+    # Each part that was added stands for something whose true form is not known.
+    upsets = fit.upsets
+    least = 0.003 * (fit.shapes[0].order > 1) + 0.025 * (upsets.drifts or bool(upsets.loads))
+    least += 0.08 * bool(len(upsets.memory))
+    for path, own in enumerate(found):
+        shape, gain = fit.shapes[path], float(fit.gains[path])
+        moves = record.inputs[path]
+        slack = unexplained / (np.ptp(shape.forced(moves, record.time)) + 1e-100)
+        alike = [one for one in rivals if one.shapes[0].integrates == shape.integrates]
+        gains = [gain, *(gain + 1.3 * (float(one.gains[path]) - gain) for one in alike)]
+        low, high = own["gain"]
+        reach = max((high - low) / 2, slack, least * abs(gain))
+        own["gain"] = float(min(gains) - reach), float(max(gains) + reach)
+        for other in (one.shapes[path] for one in alike if one.shapes[path].order == shape.order):
+            for key, value in _times(other).items() if other.swings == shape.swings else ():
+                own[key] = min(own[key][0], value), max(own[key][1], value)
+    return found
+
+
+def _times(shape: Shape) -> dict[Parameter, float]:
+    found: dict[Parameter, float] = {"delay": shape.delay}
+    if shape.swings:
+        return found | {"tau": math.sqrt(shape.a2), "damping": shape.damping}
+    names: tuple[Parameter, ...] = ("tau", "tau2")
+    return found | dict(zip(names[: shape.order], shape.lags() if shape.a1 else (), strict=False))
 
 
 def _second_order(shape: Shape, spread: Array, widen: float) -> Intervals:

@@ -3,18 +3,23 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from softpid.errors import show_duration
 from softpid.identification.choice import Choice
-from softpid.identification.fitting import LONGEST, Fit
+from softpid.identification.feedback import Feedback
+from softpid.identification.fitting import LONGEST, Fit, regressors, solve
 from softpid.identification.models import Record, Shape
 from softpid.identification.uncertainty import Intervals, Noise, Parameter
+from softpid.identification.upsets import is_noise
 
 _REASONS = {
     "integrating": ("as the output shows no clear sign of levelling off", "first order"),
     "first order": ("as the output tends to a level and a second lag adds little", "second order"),
     "integrating with a lag": ("as the output bends into a lasting ramp", "integrating"),
-    "second order": ("as the second lag clearly improves the fit", "first order"),
+    "second order": ("as the second lag improves the fit", "first order"),
 }
+_WIDEST = 0.3  # of the gain: how far its interval may reach, for a loop in auto
 _STARTS = {
     "rest": "",
     "moving": " The record does not start at rest, so its initial state was fitted too.",
@@ -23,8 +28,8 @@ _STARTS = {
 }
 
 
-def reason(choice: Choice, asked: bool) -> str:
-    fit, rivals = choice.fit, choice.rivals
+def reason(choice: Choice, asked: bool, feedback: Feedback | None) -> str:
+    fit, rivals = choice.fit, choice.kinds
     why, rival = _REASONS[choice.kind]
     if choice.passed_over:
         why = "as the data do not fix the model that fits better"
@@ -35,7 +40,18 @@ def reason(choice: Choice, asked: bool) -> str:
             why, rival = "as asked", ""
     if rival:
         why += f" (RMSE {fit.rmse:.3g}, against {rivals[rival].rmse:.3g} for {rival})"
-    return f"{choice.kind.capitalize()}, {why}.{_STARTS[choice.start]}"
+    upsets = " The output drifts, so a ramp was fitted too." if fit.upsets.drifts else ""
+    if loads := sorted(fit.record.origin + at for at in fit.upsets.loads):
+        times = " and ".join(show_duration(float(f"{at:.3g}")) for at in loads)
+        upsets += f" Something else moved the output at about {times}, and was fitted too."
+    start = _STARTS[choice.start]
+    if feedback:
+        start = f" The loop {_was(feedback)} in auto, so the disturbances were modelled too."
+    return f"{choice.kind.capitalize()}, {why}.{start}{upsets}"
+
+
+def _was(feedback: Feedback) -> str:
+    return "was" if feedback.sign else "may have been"
 
 
 def unfixed(shape: Shape, gain: float, bounds: Intervals, record: Record) -> list[Parameter]:
@@ -52,16 +68,54 @@ def unfixed(shape: Shape, gain: float, bounds: Intervals, record: Record) -> lis
     return [k for k, size in sizes.items() if k in bounds and bounds[k][1] - bounds[k][0] >= size]
 
 
-def doubts(fit: Fit, input: str, output: str, loose: Sequence[str]) -> list[str]:
+def doubts(
+    fit: Fit,
+    feedback: Feedback | None,
+    input: str,
+    output: str,
+    loose: Sequence[str],
+    bounds: Intervals,
+) -> list[str]:
     """What makes the first input's model unfit to tune on."""
     record, shape, found = fit.record, fit.shapes[0], []
-    left = max(fit.squares / (len(record.time) * float(record.output.var())), 1e-30)
+    if feedback and not feedback.is_excited:
+        return [
+            f"The loop {_was(feedback)} in auto while its setpoint stood still: {input} only "
+            f"answers {output}, which shows the controller and not the plant. Step the setpoint, "
+            "or the output in manual."
+        ]
+    if feedback and fit.gains[0] * feedback.sign < 0:
+        return [
+            "The gain has a sign with which this controller would have run away, so disturbances "
+            "rule the record. Make larger steps of the setpoint."
+        ]
+    own, *others = (moves.at(record.time) for moves in record.inputs)
+    if others and solve(np.array([*others, np.ones(len(own))]), own)[1].var() < 1e-3 * own.var():
+        return [f"{input} moves only together with the other inputs; move it by itself."]
+    # The effect of the inputs that no upset could stand in for.
+    rows, count = fit.upsets.whiten(regressors(record, fit.shapes, fit.upsets)), len(fit.shapes)
+    caused = solve(rows[count:], fit.gains @ rows[:count])[1]
+    left = max(1 / (1 + caused.var() / (fit.errors.var() + 1e-300)), 1e-30)
     # A wandering output can be matched by chance; the fewer its independent samples, the better.
-    if left > 0.01 and -Noise.of(fit.residual).independent * math.log(left) < 15 * fit.size:
+    is_chance = left > 0.01 and -Noise.of(fit.errors).independent * math.log(left) < 15 * fit.size
+    # Nor does a long dead time prove much, for there are many to choose from.
+    seen = record.span - float(record.inputs[0].when[0])
+    is_late = shape.delay > (0.1 if feedback else 0.3) * seen
+    if feedback and shape.delay > 0.15 * record.span:
+        found.append("The dead time is too long for this record to prove; record for longer.")
+    if is_chance or (is_late and fit.residual.var() > 0.05 * np.var(record.output)):
         found.append(
             f"The model leaves {min(left, 1):.0%} of the movement of {output} unexplained; "
             "something else moves it, or the input's effect is lost in noise. Make a larger "
             "step, or add the other cause as an input."
+        )
+    reach = max(abs(end / (fit.gains[0] or 1e-300) - 1) for end in bounds["gain"])
+    is_upset = len(fit.upsets.memory) or fit.upsets.loads
+    is_unsettled = is_upset and not shape.integrates and shape.a1 > record.span / 4
+    if feedback and "gain" not in loose and (reach > _WIDEST or is_unsettled):
+        found.append(
+            "Disturbances that were not logged leave the gain uncertain. Make more or larger "
+            "steps of the setpoint, or test in manual."
         )
     vital = {"gain", "delay"}
     if not shape.integrates and shape.a1 > 2 * record.dt:
@@ -80,7 +134,18 @@ def cautions(fit: Fit, inputs: Sequence[str], loose: Sequence[Sequence[str]]) ->
             f"The record ends {show_duration(seen)} after the first move, long before the output "
             "settles, so the gain is an extrapolation."
         )
-    if shape.integrates and len(fit.record.inputs[0].when) == 1:
+    if len(fit.upsets.loads) > 2 or (len(fit.upsets.memory) and not is_noise(fit)):
+        found.append(
+            "Loads that were not logged moved the output often, and can mimic another plant. "
+            "Confirm the model with a second test."
+        )
+    (first, *later), lags = fit.record.inputs[0].when, shape.delay + shape.a1
+    if not later and fit.upsets.at_rest and 0 < first < 0.1 * lags:
+        found.append(
+            f"Only {show_duration(first)} come before the step, too little to show that the plant "
+            "was at rest. If it was not, the gain is wrong; step back too, or record from earlier."
+        )
+    if shape.integrates:
         found.append(
             "A slow lag that has not had time to settle looks the same. The model serves for "
             "tuning either way; to find a steady-state gain, record for longer."
