@@ -99,3 +99,20 @@ def test_a_plant_without_lag_is_seen_as_soon_as_its_dead_time_is_over(delay, sam
     assert 0.05 * softpid.analyze(system).loops["L"].gain_margin == pytest.approx(limit, rel=1e-3)
     assert not grows(system.with_values({"loop.L.pid.ki": 0.97 * limit}))
     assert grows(system.with_values({"loop.L.pid.ki": 1.03 * limit}))
+
+
+def test_a_secondary_far_slower_than_its_primary_and_out_of_step_with_it():
+    system = config(
+        tick=0.25,
+        plant={"A": plant(0.9, 4, 0.6, "S.valve"), "B": plant(1.3, 14, 1.1, "G.out")},
+        block={"G": {"type": "gain", "input": "A.y", "gain": 1}},
+        loop={
+            "L": {"pv": "B.y", "setpoint": 50, "pid": {"kc": 0.5, "ti": 18}, "every": 1.5},
+            "S": {"pv": "A.y", "setpoint": "L.out", "pid": {"kc": 0.25, "ti": 8}, "every": 1},
+        },
+    )
+    limit = Linear(Model(system).config, "S", Schedule(system)).max_stable_period()
+    for share in (0.97, 1.03):
+        every = 1.5 * round(share * limit / 1.5 - 0.17) + 0.25
+        near = system.with_values({"loop.S.every": every})
+        assert grows(near) == (every > limit) != softpid.analyze(near, loop="L").loops["L"].stable

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import accumulate, product
+from itertools import accumulate, chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -161,6 +161,14 @@ def _largest_lift(periods: Sequence[int]) -> int:
     )
 
 
+def _nested(periods: Sequence[float]) -> list[int]:
+    """Each rounded to a multiple of the next shorter, which needs no lifting."""
+    counts, count, fastest = {}, 1, min(periods)
+    for period in sorted(periods):
+        counts[period] = count = count * max(round(period / fastest / count), 1)
+    return [counts[period] for period in periods]
+
+
 def counted(periods: Sequence[float]) -> list[int] | None:
     """The periods as whole numbers of one unit, or None if they hardly ever coincide."""
     fastest = min(periods)
@@ -169,6 +177,9 @@ def counted(periods: Sequence[float]) -> list[int] | None:
         unit = fastest / min(counts)
         return max(0.002, *(abs(n * unit / p - 1) for n, p in zip(counts, periods, strict=True)))
 
-    trials = ([round(p * parts / fastest) for p in periods] for parts in range(1, 21))
+    trials: Iterator[list[int]] = (
+        [round(p * parts / fastest) for p in periods] for parts in range(1, 21)
+    )
+    trials = chain(trials, [_nested(periods)])
     fitting = (c for c in trials if error(c) <= TOLERANCE and _largest_lift(c) <= MOST_LIFTED)
     return min(fitting, key=error, default=None)

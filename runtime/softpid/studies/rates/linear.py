@@ -46,7 +46,7 @@ class Linear:
         every = {name: process.period or 0.0, **present, **holds}
         every |= {key: period for key, period in periods.items() if key in every}
         studied = every.get(self.loop, every[name])
-        every = {key: _nudged(period, studied) for key, period in every.items()}
+        every = _nudged(every, studied)
         return process.timed(every[name], every)
 
     def every_margin(self, periods: Periods) -> dict[str, Margins]:
@@ -108,7 +108,14 @@ class Linear:
         return math.inf
 
 
-def _nudged(period: float, studied: float) -> float:
-    if period > _FAR_APART * studied:
-        return studied * round(period / studied)
-    return studied / round(studied / period) if studied > _FAR_APART * period else period
+def _nudged(periods: Periods, studied: float) -> dict[str, float]:
+    """The far shorter ones are stretched alike, so that they keep in step with each other too."""
+    short = [period for period in periods.values() if studied > _FAR_APART * period]
+    stretch = studied / round(studied / max(short)) / max(short) if short else 1.0
+
+    def nudged(period: float) -> float:
+        if period > _FAR_APART * studied:
+            return studied * round(period / studied)
+        return period * stretch if period in short else period
+
+    return {key: nudged(period) for key, period in periods.items()}
