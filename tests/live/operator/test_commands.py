@@ -142,6 +142,19 @@ def test_an_autotune_proposes_and_only_accepting_changes_the_tuning(session_for)
     assert (state["kc"], state["ti"]) == (test["proposal"]["kc"], test["proposal"]["ti"])
 
 
+def test_a_start_that_fails_at_once_says_why_after_an_earlier_test_too(session_for):
+    session = tunable(session_for)
+    operate(session, autotune="start")
+    assert after(session, 6000)["autotune"]["state"] == "done"
+    operate(session, mode="off")
+    after(session)
+    for _ in range(2):
+        assert operate(session, autotune="start")["ok"]
+        assert "was off" in after(session, 2)["autotune"]["reason"]
+        assert operate(session, autotune="discard")["ok"]
+        assert after(session)["autotune"] is None
+
+
 def test_an_autotune_can_be_aborted_and_its_settings_do_not_linger(session_for):
     session = tunable(session_for)
     assert "no test" in operate(session, autotune="abort")["error"]

@@ -9,6 +9,7 @@ import numpy as np
 
 from softpid.blocks.block import leaves
 from softpid.blocks.keys import Setting
+from softpid.blocks.loop import relay
 from softpid.blocks.loop.loop import Loop
 from softpid.blocks.loop.relay_table import WATCHED, Relay
 from softpid.blocks.ports import GOOD
@@ -33,6 +34,13 @@ class _Tested:
     cursor: int
     judging: "tuple[object, Future[Judgement]] | None" = None  # with the record that it is of
     dismissed: object = None  # the record whose result was accepted or discarded
+    is_restarted: bool = False  # or else was replaced by a new start
+
+    @property
+    def is_shown(self) -> bool:
+        """A start that faults on its first tick leaves no record, and must still be reported."""
+        has_faulted = self.is_restarted and self.referee.phase == relay.FAULT
+        return has_faulted or self.dismissed is not self.referee.swings
 
 
 def _log_verdict(referee: "Referee") -> None:
@@ -84,9 +92,7 @@ class Autotuning:
         if self.runtime.scans - self._cursor > (_BEHIND if self.runtime.running else 0):
             self.watch()
         tested = self._tested.get(name)
-        if not tested or tested.dismissed is tested.referee.swings:
-            return None
-        return tested.referee.status()
+        return tested.referee.status() if tested and tested.is_shown else None
 
     def is_testing(self, name: str) -> bool:
         self.watch()  # a command must not be let through on an old view
@@ -123,8 +129,9 @@ class Autotuning:
 
     def done(self, name: str, action: str) -> None:
         """After a command has been taken."""
-        if action.strip().lower() != "abort" and (tested := self._tested.get(name)):
-            tested.dismissed = tested.referee.swings
+        action = action.strip().lower()
+        if action != "abort" and (tested := self._tested.get(name)):
+            tested.dismissed, tested.is_restarted = tested.referee.swings, action == "start"
 
     def _start(self, name: str, settings: Mapping[str, object]) -> dict[str, Setting]:
         for key in settings:
