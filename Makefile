@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench networks soak mutants docs install
+.PHONY: demo test lint bench networks rigs soak mutants docs install
 
 demo: install
 	$(BIN)/softpid demo
@@ -20,6 +20,9 @@ bench: install
 
 networks: install
 	NETWORKS=20000 $(BIN)/pytest -n 2 tests/safety/test_networks.py
+
+rigs: install
+	RIGS=all $(BIN)/pytest tests/testbench/test_devices.py
 
 soak: install
 	$(BIN)/python soak/run.py $(SOAK)

@@ -41,7 +41,8 @@ class Table(BaseModel):
                 key = next((k for k in fields if k.lower() == str(key).strip().lower()), key)
             if key in matched:
                 raise ValueError(f"'{key}' is given twice, in different letter case; keep one")
-            if isinstance(value, bool) and key in fields and "float" in str(fields[key].annotation):
+            kinds = str(fields[key].annotation) if isinstance(value, bool) and key in fields else ""
+            if "float" in kinds and "bool" not in kinds:
                 raise ValueError(f"'{key}' must be a number, not {str(value).lower()}")
             matched[key] = value
         return matched

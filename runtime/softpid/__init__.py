@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from softpid.simulation.simulate import simulate as simulate
     from softpid.studies.rates.rates import rates as rates
     from softpid.studies.sweep.sweep import sweep as sweep
+    from softpid.testbench.bench import test as test
     from softpid.tuning.tune import tune as tune
 else:
     # Each name is imported on first use, so that `softpid --help` and `softpid.PID` start quickly.
@@ -39,6 +40,7 @@ else:
         "Result": "softpid.simulation.simulate",
         "Simulation": "softpid.simulation.simulate",
         "simulate": "softpid.simulation.simulate",
+        "test": "softpid.testbench.bench",
         "demo": "softpid.demonstration",
         "run": "softpid.running",
         "replay": "softpid.history.replay.replay",

@@ -39,8 +39,13 @@ def check(config: Config) -> CheckReport:
         for name, loop in config.loop.items():
             sp, pv, out = (machine.at_rest(f"{name}.{port}") for port in ("sp", "pv", "out"))
             loops[name] = LoopAtRest(mode=loop.mode, sp=sp, pv=pv, out=out)
-    counts = {kind: len(getattr(config, kind)) for kind in (*SECTIONS, "output", "event")}
+    kinds = (*SECTIONS, "output", "event", "scenario")
+    counts = {kind: len(getattr(config, kind)) for kind in kinds}
     outputs, warnings = safety(config)
+    if config.scenario:
+        from softpid.testbench.plan import plans
+
+        warnings += [f"scenario {p.name!r}: {doubt}" for p in plans(config) for doubt in p.warnings]
     return CheckReport(
         ok=True, name=config.name, counts=counts, loops=loops, outputs=outputs, warnings=warnings
     )

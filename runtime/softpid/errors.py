@@ -15,6 +15,10 @@ class DivergedError(InputError):
     """A simulation ran away. The message says when and where."""
 
 
+class DeviceError(ConnectionError):
+    """A run that depends on a device cannot go on. The message gives the cause."""
+
+
 def placed(where: str, problem: object) -> str:
     """A message that begins with its file or key, if that is known."""
     return f"{where}: {problem}" if where else str(problem)

@@ -51,6 +51,14 @@ def check_plot_path(path: str | Path) -> None:
 def figure(path: str | Path, width: float = 9, height: float = 6) -> Iterator["Figure"]:
     """A figure, in inches, that is saved to `path` at the end of the block."""
     check_plot_path(path)
+    with styled(width, height) as drawing:
+        yield drawing
+        with replacing(Path(path)) as draft:
+            drawing.savefig(draft, dpi=120)
+
+
+@contextmanager
+def styled(width: float, height: float) -> Iterator["Figure"]:
     import matplotlib
     from matplotlib.figure import Figure
     from matplotlib.rcsetup import cycler
@@ -58,10 +66,7 @@ def figure(path: str | Path, width: float = 9, height: float = 6) -> Iterator["F
     colours = cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY])
     with matplotlib.rc_context(_STYLE | {"axes.prop_cycle": colours}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawing = Figure((width, height), layout="constrained")
-        yield drawing
-        with replacing(Path(path)) as draft:
-            drawing.savefig(draft, dpi=120)
+        yield Figure((width, height), layout="constrained")
 
 
 def label(text: str) -> str:
@@ -112,4 +117,9 @@ class Panels:
 
 
 def legend_above(axes: "Axes") -> None:
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4)
+    handles, labels = axes.get_legend_handles_labels()
+    once_each = dict(zip(labels, handles, strict=True))
+    if once_each:
+        axes.legend(
+            once_each.values(), once_each, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5
+        )

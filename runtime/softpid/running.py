@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
-from softpid.config.devices import Address, broker_address
+from softpid.config.devices import Address, broker_address, broker_option
 from softpid.config.loading import load
 from softpid.config.model import Config
 from softpid.errors import InputError, log
@@ -31,6 +31,8 @@ def run(
     priority: int | None = None,
     cpu: int | None = None,
     stop: threading.Event | None = None,
+    lockstep: bool = False,
+    timeout: float = 10.0,
     _services: Iterable[Service] = (),
 ) -> RunSummary:
     """Run a config live, and return the scan's statistics and each loop's scores.
@@ -39,6 +41,7 @@ def run(
     thread sets `stop`, and then sends the safe outputs. Given a file's name, it reloads that file
     on SIGHUP. `values` are set by path, as with `load`; the rest are the options of `softpid run`.
     The result's `not_made_safe` lists the outputs whose safe value was refused or never left.
+    In `lockstep`, a device that does not answer within `timeout` raises a ConnectionError.
     """
     path = None if isinstance(config, Config) else Path(config)
     with keeping_hangups() if path else contextlib.nullcontext():
@@ -48,6 +51,10 @@ def run(
             config = config.with_values(values)
         if run_for is not None and not 0 < run_for < math.inf:
             raise InputError(f"run_for: must be above 0 seconds, not {run_for}")
+        if lockstep and not 0 < timeout < math.inf:
+            raise InputError(f"timeout: must be above 0 seconds, not {timeout}")
+        if lockstep and speed != 1:
+            log.warning("--speed has no effect in lockstep, which goes as fast as the device")
         address, set_up = _address(config, broker), thread_setup(priority, cpu)
 
         services: list[Service] = []
@@ -63,20 +70,25 @@ def run(
             from softpid.web.server import service as serving
 
             services.append(serving(web, web_host))
-        if address:  # last in, so that the safe outputs go out before anything slow is closed
+        if lockstep:
+            from softpid.io.mqtt.clock import in_lockstep
+
+            address = address or broker_address("embedded")
+            services.append(partial(in_lockstep, address, timeout, run_for))
+        elif address:  # last in, so that the safe outputs go out before anything slow is closed
             from softpid.io.mqtt.link import linked
 
             services.append(partial(linked, address))
         elif config.input or config.output:
             log.warning("there is no [mqtt] table and no --broker, so no device is read or driven")
-        runtime = Runtime(config, speed=speed, run_for=run_for, overrides=values or ())
+        pace = 1.0 if lockstep else speed
+        runtime = Runtime(
+            config, speed=pace, run_for=run_for, overrides=values or (), is_stepped=lockstep
+        )
         return supervise(runtime, [*services, *_services], prepare_thread=set_up, stop=stop)
 
 
 def _address(config: Config, broker: str | None) -> Address | None:
     if broker is None:
         return broker_address(config.mqtt.broker) if config.mqtt else None
-    try:
-        return broker_address(broker)
-    except ValueError as error:
-        raise InputError(f"--broker: {error}") from None
+    return broker_option(broker)

@@ -148,6 +148,7 @@ class Block(Table):
     MAY_SWING: ClassVar[bool] = False  # by design, it may keep a stable loop moving
     MODES: ClassVar[tuple[str, ...]] = ()  # a controller's; it also gives pv, sp, out and follows
     COMMANDS: ClassVar[tuple[str, ...]] = ()  # the keys that an operator may send
+    KNOB: ClassVar[str] = ""  # the key whose number is its `out`, if it is no more than that
     CLEARS: ClassVar[Mapping[str, str]] = {}  # for each button, how the cells that it clears end
     FAULTS: ClassVar[tuple[str, ...]] = ()  # the keys that inject a fault
     AFTER_OUTAGE: ClassVar[Mapping[str, float]] = {}  # registers, once devices are driven again

@@ -7,6 +7,7 @@ from softpid.blocks.library.glue import Gain, Lookup, Ratio, Select, SplitRange,
 from softpid.blocks.library.on_off import OnOff
 from softpid.blocks.library.program import Program
 from softpid.blocks.library.pwm import Pwm
+from softpid.blocks.library.value import Value
 from softpid.blocks.library.waves import WAVES, Wave
 
 BLOCKS: dict[str, type[Block]] = {
@@ -22,4 +23,5 @@ BLOCKS: dict[str, type[Block]] = {
     "sum": Sum,
     "gain": Gain,
     "lookup": Lookup,
+    "value": Value,
 }

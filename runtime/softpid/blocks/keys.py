@@ -77,6 +77,22 @@ def _number_or_signal(value: object) -> float | SignalName:
     return float(value)
 
 
+def _number_or_flag(value: object) -> float:
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, str) and value.strip().lower() in ("true", "false"):
+        return value.strip().lower() == "true"
+    return number(value)
+
+
+def number(value: object) -> float:
+    """From a number, or from text that is one."""
+    is_text = isinstance(value, str) and re.fullmatch(_NUMBER, value.strip().lower())
+    if not is_text and (isinstance(value, bool) or not isinstance(value, Real)):
+        raise ValueError(f"must be a number, not {repr(value)[:50]}")
+    return float(_number_or_signal(value))
+
+
 def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     low, high = pair
     if low >= high:
@@ -101,5 +117,8 @@ Percent = Annotated[float, Field(ge=0, le=100)]
 Range = Annotated[tuple[float, float], AfterValidator(_rising)]
 Wire = Annotated[SignalName, PlainValidator(_signal), WithJsonSchema({"type": "string"})]
 Source = Annotated[float | SignalName, PlainValidator(_number_or_signal), _NUMBER_OR_TEXT]
+NumberOrFlag = Annotated[
+    float | bool, PlainValidator(_number_or_flag), WithJsonSchema({"type": ["number", "boolean"]})
+]
 Word = Annotated[_T, BeforeValidator(_word)]
 """`Word[Literal[...]]`: one of some words, in any letter case."""

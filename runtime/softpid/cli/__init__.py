@@ -9,12 +9,12 @@ from typing import Annotated, TextIO
 
 import typer
 
-from softpid.errors import InputError, log
+from softpid.errors import DeviceError, InputError, log
 from softpid.live.os_signals import keeping_hangups
 
 COMMANDS = {
     "Start": ("demo", "new", "check", "plants", "schema"),
-    "Run": ("simulate", "run", "replay"),
+    "Run": ("simulate", "test", "run", "replay"),
     "Design": ("analyze", "tune", "sweep", "rates"),
     "From recorded data": ("identify", "assess"),
 }
@@ -92,6 +92,9 @@ def main(arguments: list[str] | None = None) -> None:
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+    except DeviceError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(3)
     except BrokenPipeError:
         mute(sys.stdout)
         sys.exit(1)

@@ -15,6 +15,7 @@ from softpid.errors import InputError, show_duration
 if TYPE_CHECKING:
     from softpid.config.model import Config
     from softpid.engine.scores import Scores
+    from softpid.live.scan.traffic import Timing
     from softpid.step_measures import StepResponse
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML config file.")]
@@ -25,6 +26,17 @@ SetOption = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object instead.")]
 PlotOption = Annotated[Path | None, typer.Option("--plot", help="Draw to this .png, .svg or .pdf.")]
 CsvOption = Annotated[Path | None, typer.Option("--csv", help="Write the rows to this file.")]
+BrokerOption = Annotated[
+    str | None,
+    typer.Option(metavar="URL", help="mqtt://HOST:PORT, mqtts://HOST:PORT or embedded."),
+]
+SpeedOption = Annotated[float, typer.Option(help="Run this many times faster than real time.")]
+LockstepOption = Annotated[
+    bool, typer.Option("--lockstep", help="Wait for the device's answer to every tick.")
+]
+TimeoutOption = Annotated[
+    str, typer.Option(metavar="TIME", help="How long the device may take to start, or to answer.")
+]
 
 
 def settings(pairs: Sequence[str] | None) -> dict[str, object]:
@@ -122,6 +134,14 @@ def print_scores(title: str, loops: Mapping[str, "Scores"]) -> None:
         errors = (scores["ie"], scores["iae"], scores["ise"], scores["itae"])
         rows.append((name, *errors, scores["travel"], show_duration(scores["time_saturated"])))
     print_table(title, ("loop", "IE", "IAE", "ISE", "ITAE", "travel, %", "saturated"), rows)
+
+
+def print_timings(timings: Sequence[tuple[str, "Timing"]]) -> None:
+    from softpid.live.scan.traffic import shown
+
+    rows = [(name, *shown(timing)) for name, timing in timings]
+    if rows:
+        print_table("Measured timing", ("controller", "period", "jitter", "reply delay"), rows)
 
 
 def print_steps(steps: Sequence[tuple[str, "StepResponse"]]) -> None:

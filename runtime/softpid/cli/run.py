@@ -19,11 +19,10 @@ def command(
         str | None,
         typer.Option("--for", metavar="TIME", help="Stop after this long on the wall clock: 10s."),
     ] = None,
-    speed: Annotated[float, typer.Option(help="Run this many times faster than real time.")] = 1.0,
-    broker: Annotated[
-        str | None,
-        typer.Option(metavar="URL", help="mqtt://HOST:PORT, mqtts://HOST:PORT or embedded."),
-    ] = None,
+    speed: common.SpeedOption = 1.0,
+    broker: common.BrokerOption = None,
+    lockstep: common.LockstepOption = False,
+    timeout: common.TimeoutOption = "10s",
     history: Annotated[
         Path | None, typer.Option(help="Record to this SQLite file, and restart from it.")
     ] = None,
@@ -56,6 +55,8 @@ def command(
             web_host=web_host,
             priority=priority,
             cpu=cpu,
+            lockstep=lockstep,
+            timeout=common.duration(timeout, "--timeout"),
             _services=views,
         )
     try:
@@ -65,6 +66,7 @@ def command(
             print_timing(summary)
             if loops := summary["loops"]:
                 common.print_scores("Scores (errors in sensor units, time in seconds)", loops)
+            common.print_timings(list(summary["external"].items()))
         sys.stdout.flush()
     except (OSError, SystemExit):  # rich exits on a broken pipe; the exit code is the run's
         mute(sys.stdout)

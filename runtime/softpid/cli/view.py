@@ -96,13 +96,15 @@ def picture(session: Session, frame: Frame, most_rows: int) -> Group:
     """Controllers, those in alarm first; without any, the signals that go in and out."""
     config, most_rows = session.config, max(most_rows, 1)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    names = [name for name, block in config.blocks.items() if block.MODES]
+    names = [
+        name for name, block in config.blocks.items() if block.MODES or name in config.external
+    ]
     if names:
         for title in ("loop", "mode", *NUMBERS, "", "alarms"):
             table.add_column(title, justify="right" if title in NUMBERS else "left", min_width=6)
-        names.sort(key=lambda name: not frame[f"{name}.alarms"])
-        for name in names[:most_rows]:
-            table.add_row(Text(name), *_cells(session.state(name, frame), frame[f"{name}.alarms"]))
+        alarms = {name: frame.get(f"{name}.alarms", 0.0) for name in names}
+        for name in sorted(names, key=lambda name: not alarms[name])[:most_rows]:
+            table.add_row(Text(name), *_cells(session.state(name, frame), alarms[name]))
     else:
         names = [*config.input, *(output.source for output in config.output.values())]
         names = names or list(islice(frame, 1000))
@@ -122,14 +124,14 @@ def picture(session: Session, frame: Frame, most_rows: int) -> Group:
 
 
 def _cells(state: dict[str, object], alarms: float) -> list[Text]:
-    mode, quality = str(state["mode"]), str(state["quality"])
+    mode, quality = str(state.get("mode", "external")), str(state["quality"])
     out = state["out"] if isinstance(state["out"], float) else 0.0
-    filled = round(out * BAR / 100)
+    filled = round(min(max(out, 0), 100) * BAR / 100)
     return [
-        Text(mode, "" if mode == "auto" else "yellow"),
+        Text(mode, "" if mode in ("auto", "external") else "yellow"),
         Text(show(state["sp"])),
         Text(show(state["pv"])) if quality == "good" else Text(quality, "red"),
-        Text(f"{out:.1f}"),
+        Text("-" if state["out"] is None else f"{out:.1f}"),
         Text("█" * filled + "·" * (BAR - filled), "cyan"),
         Text(" ".join(alarm_names(alarms)), "bold red"),
     ]

@@ -5,10 +5,19 @@ import re
 from typing import Annotated, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from softpid.blocks.field.input import InputBlock
 from softpid.blocks.keys import Duration, Number, Period, Range, Wire, Word
+from softpid.config.link_faults import LinkFaults
+from softpid.errors import InputError
 from softpid_plants.declare import Table
 
 PASSWORD_VARIABLE = "SOFTPID_MQTT_PASSWORD"
@@ -55,6 +64,13 @@ def broker_address(text: str) -> Address:
     if port == 0:
         raise wrong
     return Address(host, port or _PORTS[url.scheme], tls=url.scheme == "mqtts")
+
+
+def broker_option(text: str) -> Address:
+    try:
+        return broker_address(text)
+    except ValueError as error:
+        raise InputError(f"--broker: {error}") from None
 
 
 def _topic(text: str) -> str:
@@ -154,6 +170,7 @@ class Switched(Table):
     topic: Topic = Field(description="the device's topic")
     on: Payload | None = Field(None, description="the word for on, which stands for 100")
     off: Payload | None = Field(None, description="the word for off, which stands for 0")
+    link: LinkFaults | None = Field(None, description="simulated faults of its messages")
 
     @model_validator(mode="after")
     def _two_words(self) -> Self:
@@ -206,7 +223,9 @@ class Input(Switched, InputBlock):
 class Output(Switched):
     """A signal that is sent over MQTT: on each change, and again every `refresh`."""
 
-    source: Wire = Field(alias="from", description="the signal to send")
+    source: Annotated[Wire, WithJsonSchema({"type": ["string", "number"]})] = Field(
+        alias="from", description="the signal to send, or a number"
+    )
     decimals: int | None = Field(
         None, ge=0, le=15, description="digits after the point; by default 7 significant ones"
     )

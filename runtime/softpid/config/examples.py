@@ -28,13 +28,13 @@ def find(example: str) -> Path:
 
 
 def new(example: str, file: str | Path | None = None) -> list[Path]:
-    """Copy an example, with any plant file that it needs, and return what was written."""
+    """Copy an example, with the files of code that it names, and return what was written."""
     source = find(example)
     target = Path(file or source.name)
     if target.is_dir():
         target /= source.name
-    plants = re.findall(r'(?m)^model = "(\w+\.py)"', source.read_text(encoding="utf-8"))
-    copies = {target: source} | {target.with_name(name): FOLDER / name for name in plants}
+    named = re.findall(r"\b\w+\.(?:py|c)\b", source.read_text(encoding="utf-8"))
+    copies = {target: source} | {target.with_name(name): FOLDER / name for name in named}
     for path in copies:
         if path.exists():
             raise InputError(f"{path}: it exists already; give another name, or remove it first")

@@ -1,5 +1,6 @@
 """Read a config file."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +10,8 @@ from softpid.config.model import Config
 from softpid.config.paths import match
 from softpid.config.text import read_text
 from softpid.errors import InputError
+
+ConfigLike = Config | str | os.PathLike[str] | Mapping[str, object]
 
 _HINTS = (
     (r"^\s*```", "this is a Markdown fence; remove the line"),
@@ -35,6 +38,16 @@ def load(path: str | Path, values: Mapping[str, object] | None = None) -> Config
         document["name"] = re.sub(r"[+#$\x00-\x1f\x7f-\x9f]", "_", path.stem)[:100]
     config = Config.from_dict(document, folder=path.parent, source=str(path))
     return config.with_values(values) if values else config
+
+
+def config_of(given: ConfigLike, values: Mapping[str, object] | None = None) -> Config:
+    if isinstance(given, str | os.PathLike):
+        return load(Path(given), values)
+    if isinstance(given, Mapping):
+        given = Config.from_dict(given)
+    if not isinstance(given, Config):
+        raise InputError(f"a config is a Config, a file's path or a dict, not {repr(given)[:60]}")
+    return given.with_values(values) if values else given
 
 
 def parse_toml(text: str, source: str) -> dict[str, object]:

@@ -9,6 +9,7 @@ from pydantic import Field, PrivateAttr, SkipValidation
 
 from softpid.blocks.block import AnyBlock, Block, leaves, lookup
 from softpid.blocks.catalog import BLOCKS
+from softpid.blocks.field.external import External
 from softpid.blocks.field.sensor import SensorBlock
 from softpid.blocks.field.valve import ValveBlock
 from softpid.blocks.keys import Duration, Period, SignalName
@@ -16,13 +17,16 @@ from softpid.blocks.loop.loop import Loop
 from softpid.blocks.plants.plant import PlantBlock
 from softpid.blocks.ports import Scale
 from softpid.blocks.spans import Span
-from softpid.config import paths
+from softpid.config import link_faults, paths
+from softpid.config.constants import with_value_blocks
 from softpid.config.devices import Input, Mqtt, Output
 from softpid.config.events import Change, Event
+from softpid.config.link_faults import LinkChange
 from softpid.config.messages import validate
 from softpid.config.plant_files import find_model
 from softpid.config.plausible import plausible_spans
 from softpid.config.retention import History
+from softpid.config.scenarios import MAX_SCENARIOS, Scenario
 from softpid.config.ticks import last_tick
 from softpid.errors import InputError, nearest, placed, show_duration
 from softpid_plants.declare import Table
@@ -31,7 +35,7 @@ VERSION = 1
 MAX_BLOCKS = 20_000
 MAX_EVENTS = 20_000
 MAX_TICKS = 10**10
-SECTIONS = ("plant", "loop", "sensor", "valve", "block", "input")
+SECTIONS = ("plant", "loop", "sensor", "valve", "block", "input", "external")
 _NAME = re.compile(r"[^\W\d][\w-]{0,63}|\d[\w-]{0,62}[^\W\d][\w-]{0,62}")
 _RESERVED = ("status", "scan")  # topics beside the loops'
 
@@ -53,15 +57,18 @@ class Config(Table):
     block: dict[str, SkipValidation[Block]] = Field({}, description="other blocks, by `type`")
     input: dict[str, Input] = Field({}, description="readings from MQTT")
     output: dict[str, Output] = Field({}, description="signals sent over MQTT")
+    external: dict[str, External] = Field({}, description="controllers outside softpid")
     mqtt: Mqtt | None = Field(None, description="the broker")
     history: History = Field(default_factory=History, description="what `--history` keeps")
     event: list[Event] = Field([], max_length=MAX_EVENTS, description="changes during the run")
+    scenario: list[Scenario] = Field([], max_length=MAX_SCENARIOS, description="for `softpid test`")
 
     _folder: Path = PrivateAttr(Path())
     _source: str = PrivateAttr("")
     _blocks: dict[str, Block] = PrivateAttr({})
     _sections: dict[str, str] = PrivateAttr({})
     _changes: list[Change] = PrivateAttr([])
+    _link_changes: dict[str, list[LinkChange]] = PrivateAttr({})
     _plausible: dict[str, Span] = PrivateAttr({})
 
     @classmethod
@@ -76,7 +83,7 @@ class Config(Table):
             version = document.get("version", VERSION)
             if isinstance(version, int) and version > VERSION:
                 raise InputError(f"version: format {version} needs a newer softpid; upgrade it")
-            config = validate(cls, document)
+            config = validate(cls, with_value_blocks(document))
             config._folder, config._source = Path(folder).absolute(), source
             config._collect()
             config._check_run()
@@ -128,6 +135,16 @@ class Config(Table):
     def changes(self) -> list[Change]:
         """The events as changes of single values, in the order that they apply."""
         return self._changes
+
+    @property
+    def link_changes(self) -> Mapping[str, list[LinkChange]]:
+        """For each input or output with simulated faults, by its path: those faults over time."""
+        return self._link_changes
+
+    @property
+    def scored(self) -> Mapping[str, Loop | External]:
+        """The controllers that have scores."""
+        return {**self.loop, **self.external} if self.external else self.loop
 
     @property
     def plausible(self) -> Mapping[str, Span]:
@@ -212,7 +229,9 @@ class Config(Table):
         self._blocks, self._sections = blocks, sections = {}, {}
         for section in SECTIONS:
             for name, block in getattr(self, section).items():
-                if not _NAME.fullmatch(name) or (section == "loop" and name in _RESERVED):
+                if not _NAME.fullmatch(name) or (
+                    section in ("loop", "external") and name in _RESERVED
+                ):
                     raise InputError(
                         f"{section}.{name[:80]!r}: a name is up to 64 letters, digits, _ and -, "
                         f"has a letter, and is not {' or '.join(_RESERVED)}; rename it"
@@ -296,8 +315,17 @@ class Config(Table):
         """Play the events through, so that each is checked against what came before it."""
         blocks = dict(self._blocks)
         self._changes = []
+        self._link_changes = {
+            f"{section}.{name}": [LinkChange(0.0, keys.link)]
+            for section in ("input", "output")
+            for name, keys in getattr(self, section).items()
+            if keys.link
+        }
         for index, event in sorted(enumerate(self.event), key=lambda pair: pair[1].at):
             try:
+                if link_faults.is_link(event.set):
+                    self._change_link(event)
+                    continue
                 name, key = self.locate(event.set)
                 before = blocks[name]
                 blocks[name] = self.changed_block(name, before, {key: event.to})
@@ -315,3 +343,15 @@ class Config(Table):
                         self._changes.append(Change(index, name, part, new))
             except InputError as error:
                 raise InputError(f"event.{index} (at {show_duration(event.at)}): {error}") from None
+        for name, output in self.output.items():
+            changes = self._link_changes.get(f"output.{name}", ())
+            if output.on and any(change.faults.code is not None for change in changes):
+                raise InputError(f"output.{name}.link.code: it sends words, so it has no codes")
+
+    def _change_link(self, event: Event) -> None:
+        section, wanted, *_ = paths.split(event.set)
+        tables = getattr(self, section.lower())
+        if (name := paths.match(wanted, tables)) is None:
+            raise InputError(f"{event.set}: there is no {wanted!r}; {nearest(wanted, tables)}")
+        changes = self._link_changes.setdefault(where := f"{section.lower()}.{name}", [])
+        changes.append(link_faults.changed(changes[-1].faults if changes else None, event, where))

@@ -46,6 +46,7 @@ def risks(config: Config, safe: Mapping[str, Safe]) -> list[str]:
         *_unguarded(config),
         *_in_blocks(config),
         *_in_events(config, safe),
+        *_on_links(config),
     ]
     return list(dict.fromkeys(found))
 
@@ -121,6 +122,8 @@ def _is_percent(config: Config, output: Output) -> bool:
 def _is_command(config: Config, output: Output) -> bool:
     """As far as can be told: an emulator's readings need no safe value."""
     wire = output.source
+    if any(wire == external.setpoint for external in config.external.values()):
+        return False
     if config.blocks[wire.block].port(wire.port).role is Role.READING:
         return False
     behind = cascade.origins(wire, config.blocks)
@@ -261,6 +264,12 @@ def _in_events(config: Config, safe: Mapping[str, Safe]) -> Iterator[str]:
             later = safe_values(config, output, _just(name, key, float(value)))
             if later.on_stop != safe[output].on_stop:
                 yield f"{where}.{key} changes what a stop sends to output.{output}; set its safe"
+
+
+def _on_links(config: Config) -> Iterator[str]:
+    for place, changes in config.link_changes.items():
+        if any(change.faults.is_active for change in changes):
+            yield _injected(f"{place}.link")
 
 
 def _just(name: str, key: str, value: float) -> Numbers:

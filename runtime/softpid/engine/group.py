@@ -33,10 +33,12 @@ class Group:
         self.columns = {name: column for column, name in enumerate(dict.fromkeys(record))}
         self.rest = find_rest(network)
         last = Cell(last_tick, setting=True) if np.isfinite(last_tick).any() else None
+        scored = network.config.loop.keys() & network.blocks.keys()
+        scored |= network.config.external.keys() & network.blocks.keys()
         self.sums = {
             name: scores.sums(network.signals, name, last, score_on)
             for name in network.blocks
-            if score_on and name in network.config.loop
+            if score_on and name in scored
         }
         keep = [cell for cells in self.sums.values() for cell in cells.values()]
         recorded = [network.signal(name) for name in self.columns]
@@ -141,6 +143,17 @@ class Group:
     def coast(self, tick: int, step: int) -> None:
         """One tick on which the blocks hold their outputs."""
         self._bound(self.memory, self._spare_trace, tick, step, 1, False)(range(self.tiles))
+
+    def rehearsal(self, trace: Array) -> Callable[[int, int], None]:
+        """A call that traces one tick, given with its step, and leaves the memory as it is."""
+        memory, spare, scan = self.memory, _aligned(self.memory.shape), emit.SCAN(self.address)
+        pointers = [array.ctypes.data for array in (spare, self.layout, trace)]
+
+        def rehearse(tick: int, step: int) -> None:
+            spare[...] = memory
+            scan(*pointers, tick, step, 1, 0, self.tiles, True)
+
+        return rehearse
 
     @cached_property
     def _spare_trace(self) -> Array:

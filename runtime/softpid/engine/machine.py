@@ -1,7 +1,7 @@
 """A config made ready to run, a tick at a time or many."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -126,6 +126,19 @@ class Machine(ScanMemory):
         self.steps += count
         return Trace(self, traces, self.next_tick - count)
 
+    def rehearsal(self) -> Callable[[int, int], Array]:
+        """A call that gives the frame of a tick and its step, without running it for good."""
+        frame = np.empty(self.frame_size)
+        parts = np.split(frame, np.cumsum([group.frame_size for group in self._groups])[:-1])
+        groups = [group.rehearsal(part) for group, part in zip(self._groups, parts, strict=True)]
+
+        def rehearse(tick: int, step: int) -> Array:
+            for group in groups:
+                group(tick, step)
+            return frame
+
+        return rehearse
+
     def coast(self, missed: int) -> None:
         """As a live scan does: simulated plants go on, with every output held."""
         count = min(missed, MAX_COAST)
@@ -159,7 +172,7 @@ class Machine(ScanMemory):
     def scores(self) -> dict[str, Scores]:
         """Each loop's scores so far."""
         totals, scores = self._totals(), {}
-        for loop in self.config.loop:
+        for loop in self.config.scored:
             index, lane, twin = self._places[loop][0]
             own = totals[index].get(twin, {})
             scores[loop] = cast(Scores, {name: lanes.item(lane) for name, lanes in own.items()})

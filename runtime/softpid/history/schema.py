@@ -46,6 +46,7 @@ CREATE INDEX commands_by_time ON commands (time);
 CREATE INDEX images_by_time ON images (time);
 CREATE INDEX journal_by_time ON journal (time);
 """
+STEPPED_SPEED = 1e9  # the speed of a run in lockstep, whose ticks take no time of their own
 MISSED = -1  # in a journal entry, in place of a group; the value is then a count of ticks
 
 # What reading bytes that are not as they were written can raise.

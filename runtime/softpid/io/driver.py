@@ -11,6 +11,7 @@ from typing import Generic, Protocol
 
 from softpid.config.devices import Output
 from softpid.errors import listed, log
+from softpid.io.faulty_link import FaultyOutputs
 from softpid.io.outputs import CHECK_EVERY, Level, OutputSchedule, Payload
 from softpid.live.scan import clock
 from softpid.live.session import Session
@@ -47,6 +48,7 @@ class Dispatcher(Generic[Payload]):
         """`peer` is what the driver talks to, such as a URL. No two drivers have the same."""
         self.session, self.driver, self.peer = session, driver, peer
         self.schedule = OutputSchedule(session.safe, outputs, driver.encode, peer)
+        self._faults = FaultyOutputs(session.safe, self.schedule.names, driver.encode)
         self._has_driven = False
 
     @contextlib.asynccontextmanager
@@ -79,10 +81,16 @@ class Dispatcher(Generic[Payload]):
         self._send_due()
 
     def _send_due(self) -> None:
+        runtime = self.session.runtime
+        if runtime.is_stepped:  # then each step brings its outputs
+            return
         if self.schedule.names:
-            self.session.runtime.want_wakeup()
+            runtime.want_wakeup()
         if self.driver.is_ready:
-            self.driver.send(self.schedule.due(clock.now()), lasting=self.session.safe.is_held)
+            due = list(self._faults.carry(self.schedule.due(clock.now())))
+            self.driver.send(due, lasting=self.session.safe.is_held)
+            for name, _ in due if runtime.config.external else ():
+                runtime.traffic.sent(name)
 
     async def _keep_refreshing(self) -> None:
         while True:  # even without outputs, so that the length of an outage is known

@@ -1,14 +1,17 @@
 """From a device's numbers to an input's readings. The scan decides when one has gone stale."""
 
+import asyncio
 import math
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 from softpid.blocks.field import sensor
 from softpid.blocks.keys import LARGEST
 from softpid.config.devices import Input
 from softpid.config.fault_codes import FaultCodes
 from softpid.errors import log, show_duration
+from softpid.io.faulty_link import FaultyLink
 from softpid.io.outputs import Level
 from softpid.live.scan import clock as run_clock
 from softpid.live.scan.runtime import Runtime
@@ -19,6 +22,13 @@ CLOCK_SLACK = 5.0  # how far ahead of ours a device's clock may be, for a retain
 
 class SensorFault(ValueError):
     """The device's number says that its sensor has failed."""
+
+
+class _Report(NamedTuple):
+    sent: Level
+    age: float = 0.0
+    stamp: float | None = None
+    retained: bool = False
 
 
 class Intake:
@@ -39,6 +49,10 @@ class Intake:
         self._codes = FaultCodes(name)
         self._stamp, self._taken_at = math.nan, -math.inf
         self._complaints = Throttle(60.0, 3, clock)
+        self._link: FaultyLink[_Report] | None = None
+        if (path := f"input.{name}") in runtime.config.link_changes:
+            self._link = FaultyLink(runtime, path, _Report)
+        self._timer: asyncio.TimerHandle | None = None
 
     @property
     def keys(self) -> Input:
@@ -52,6 +66,26 @@ class Intake:
         With a stamp of NaN only a fault counts. One that was `retained` on its way may be of any
         age, so its stamp is not believed if it lies ahead.
         """
+        self.runtime.traffic.heard(self.name)
+        age = 0.0 if self.runtime.is_stepped else age  # the wall clock has no say in such a run
+        if self._link is None:
+            return self._accept(sent, age, stamp, retained)
+        self._link.send(_Report(sent, age, stamp, retained))
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """Take what a simulated delay has held back until now."""
+        if self._link is None:
+            return
+        for report in self._link.arrived():
+            self._accept(*report)
+        if self._timer:
+            self._timer.cancel()
+        if self._link.wait < math.inf and not self.runtime.is_stepped:
+            wait = self._link.wait / self.runtime.speed
+            self._timer = asyncio.get_running_loop().call_later(wait, self.catch_up)
+
+    def _accept(self, sent: Level, age: float, stamp: float | None, retained: bool) -> None:
         if self.is_absent:
             return
         keys = self.keys

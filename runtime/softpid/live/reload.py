@@ -20,7 +20,7 @@ from softpid.live.session import Session
 
 # Numbers that are used outside the scan, and looked up again after a reload.
 _OUTSIDE = re.compile(
-    r"duration|history\..*|mqtt\.publish_every"
+    r"duration|scenario\..*|history\..*|mqtt\.publish_every"
     r"|input\.[^.]+\.((raw|range|sentinels|valid)\.\d+|default_sentinels)"
     r"|output\.[^.]+\.(decimals|range\.\d|on_above|refresh|min_interval|safe)"
 )

@@ -12,7 +12,7 @@ from softpid.config.risks import Safe, channel, risks, safe_values
 from softpid.engine.machine import Machine, status_of
 from softpid.engine.memory import Write
 from softpid.errors import log
-from softpid.graph.arrays import Array
+from softpid.graph.arrays import Array, Mask
 from softpid.live.operator import outage
 from softpid.live.operator.commands import Commands
 from softpid.live.scan import clock
@@ -51,6 +51,8 @@ class SafeState:
             alike[channel(output)].append(position)
         self._rivals = [np.array(positions) for positions in alike.values() if len(positions) > 1]
         self.stop_values = np.full(len(outputs), math.nan)
+        self.is_overruled: Mask = np.ones(len(outputs), bool)  # the last values were safe ones
+        self.until_first_tick: Array | None = None  # a frame to go by; else nothing is sent
         self._trip_values = self.stop_values.copy()
         self._users: dict[tuple[str, str], set[int]] = defaultdict(set)
         self.renew()
@@ -89,6 +91,8 @@ class SafeState:
 
     def _follow_settings(self) -> None:
         """Work out again the safe values that rest on a number that has changed."""
+        if not self._watched:
+            return
         before, self._seen = self._seen, self._settings()
         moved = np.flatnonzero(self._seen.view(np.int64) != before.view(np.int64))  # NaN too
         stale = {position for i in moved for position in self._users[self._watched[i]]}
@@ -129,8 +133,9 @@ class SafeState:
 
     def values(self, now_ns: int, peer: str = "") -> Array:
         """For each output, in the config's order. NaN means that nothing is to be sent."""
-        self._follow_settings()
         if self.is_held or self.is_stuck(now_ns):
+            self._follow_settings()
+            self.is_overruled[:] = True
             return self.stop_values.copy()
         if now_ns - self._served_at.get(peer, self._began) > OVERDUE_NS:
             self.recover(now_ns, peer=peer)
@@ -138,10 +143,18 @@ class SafeState:
         if self.runtime.posts[1] >= self._recovery:
             self._recovering = []
         frame = self.runtime.latest()
-        if frame is None:
-            return np.full(len(self._names), math.nan)
-        live, quality, forced = frame.row[self._columns]
-        values = np.where((quality == GOOD) & np.isfinite(live), live, self.stop_values)
+        row = self.until_first_tick if frame is None else frame.row
+        return np.full(len(self._names), math.nan) if row is None else self.values_in(row)
+
+    def values_in(self, row: Array) -> Array:
+        """Likewise, going by one frame."""
+        self._follow_settings()
+        live, quality, forced = row[self._columns]
+        is_good = (quality == GOOD) & np.isfinite(live)
+        self.is_overruled = ~is_good | (forced > 0)
+        if not (self._recovering or self.is_overruled.any()):
+            return live  # type: ignore[no-any-return]
+        values = np.where(is_good, live, self.stop_values)
         # At once, without waiting for a lag or a dead time on the way.
         values = np.where((forced > 0) & np.isfinite(self._trip_values), self._trip_values, values)
         for rivals in self._rivals:  # a trip is not to be undone by another output on its topic

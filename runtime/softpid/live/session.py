@@ -37,6 +37,8 @@ class Session:
         self.history: Path | None = None
         # With a history: waits until the commands so far are stored, or says why they are not.
         self.store_commands: Callable[[], Awaitable[str | None]] | None = None
+        # A service may set this to run the ticks its own way. The run ends when it returns.
+        self.pace: Callable[[], Coroutine[object, None, None]] | None = None
         self.halted: Frame | None = None  # the halting tick
         self.error: BaseException | None = None
         self.state = BlockStates(self.commands).state

@@ -13,6 +13,7 @@ from softpid.live.os_signals import Handler, KeptHangup, handled, handler_of
 from softpid.live.safe import halting
 from softpid.live.scan import clock, pacer
 from softpid.live.scan.runtime import Runtime, ScanStats
+from softpid.live.scan.traffic import Timing
 from softpid.live.session import Service, Session, pause
 from softpid.live.systemd import Notifier
 
@@ -23,6 +24,7 @@ ABORT_WITHIN = 15
 
 class RunSummary(ScanStats):
     loops: dict[str, Scores]
+    external: dict[str, Timing]
     broker: str  # how the connection stood at the end
     not_made_safe: list[str]  # the outputs whose safe value was refused or never left
 
@@ -60,16 +62,20 @@ async def _run(
         suspension = stack.enter_context(_obeying_signals(session, systemd.is_watched))
         for service in services:
             await stack.enter_async_context(service(session))
+        pacing = session.spawn(session.pace()) if session.pace else None
         try:
             loop.add_reader(runtime.wakeups, session.on_wakeup)
-            runtime.start(prepare_thread)
+            if pacing:
+                pacing.add_done_callback(lambda _: session.request_stop())
+            else:
+                runtime.start(prepare_thread)
             is_over = False
             while not (is_over or stop.is_set() or session.stop_requested.is_set()):
                 await pause(LOOK_EVERY, session.stop_requested)
                 if suspension.is_set():
                     await _suspend(session, suspension)
                 now = clock.now_ns()
-                is_over = not runtime.running or runtime.is_over(now)
+                is_over = pacing.done() if pacing else not runtime.running or runtime.is_over(now)
                 lookout.look(last=is_over)
                 if not is_over:
                     session.commands.autotuning.watch()
@@ -78,6 +84,8 @@ async def _run(
         finally:
             loop.remove_reader(runtime.wakeups)
             systemd.stopping()
+            if pacing and pacing.cancel():
+                await asyncio.wait([pacing])
             summary = _halt(session)
     if session.error:
         raise session.error
@@ -94,7 +102,10 @@ def _halt(session: Session) -> RunSummary:
     if runtime.running:
         raise RuntimeError("the scan is stuck within a tick")
     scores, broker = runtime.machine.scores(), session.broker_state
-    summary = RunSummary(**runtime.stats(), loops=scores, broker=broker, not_made_safe=[])
+    timings = {} if runtime.is_stepped else runtime.traffic.timings()
+    summary = RunSummary(
+        **runtime.stats(), loops=scores, external=timings, broker=broker, not_made_safe=[]
+    )
     for hook in session.before_halt:
         try:
             hook()

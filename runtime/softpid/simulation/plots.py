@@ -28,7 +28,7 @@ _SHADES = (("mode", GREY, "not in auto"), ("tripped", ORANGE, "tripped"))
 
 def _others(config: Config) -> list[str]:
     """Plant outputs that no loop measures, and plant inputs that events or blocks move."""
-    measured = {loop.pv for loop in config.loop.values()}
+    measured = {loop.pv for loop in config.scored.values()}
     moved = {f"{c.block}.{c.key.removeprefix('inputs.')}" for c in config.changes}
     names = []
     for name, plant in config.plant.items():
@@ -42,23 +42,23 @@ def _others(config: Config) -> list[str]:
 
 
 def plotted_signals(config: Config) -> list[str]:
-    loops = list(config.loop)[:MAX_LOOPS]
+    loops = list(config.scored.items())[:MAX_LOOPS]
     ports = ("sp", "pv", "pv_true", "out", "mode", "quality", "tripped")
-    return [f"{k}.{p}" for k in loops for p in ports if p in config.loop[k].ports] + _others(config)
+    return [f"{k}.{p}" for k, loop in loops for p in ports if p in loop.ports] + _others(config)
 
 
 def plot_run(config: Config, time: Array, signals: Mapping[str, Array], path: str | Path) -> None:
-    loops, others = list(config.loop)[:MAX_LOOPS], _others(config)
+    loops, others = list(config.scored)[:MAX_LOOPS], _others(config)
     if not loops and not others:
         others = list(signals)[:MAX_OTHERS]
     heights = [2.0, 1.2] * len(loops) + [1.2 if loops else 2.0] * len(others)
-    left_out = len(config.loop) - len(loops)
+    left_out = len(config.scored) - len(loops)
     with figure(path, 9, 1.15 * sum(heights) + 1) as drawing:
         drawing.suptitle(f"{config.name} (and {left_out} more loops)" if left_out else config.name)
         panels = Panels(drawing, time, heights, margin=0)
         rows = iter(panels.axes)
         for name in loops:
-            top, bottom, loop = next(rows), next(rows), config.loop[name]
+            top, bottom, loop = next(rows), next(rows), config.scored[name]
             sp, pv, out = (signals[f"{name}.{port}"] for port in ("sp", "pv", "out"))
             panels.draw(
                 top, time, sp, GREY, ls="--", lw=1.1, label="setpoint", drawstyle="steps-post"
@@ -75,9 +75,9 @@ def plot_run(config: Config, time: Array, signals: Mapping[str, Array], path: st
             if bottom.get_legend_handles_labels()[0]:
                 bottom.legend(ncols=2)
             top.set_title(label(f"{name}  {loop.description}"))
-            top.set_ylabel(label(loop.sensor.unit or "PV"))
+            top.set_ylabel(label(config.scale(f"{name}.pv").unit or "PV"))
             legend_above(top)
-            bottom.set_ylabel("output, %")
+            bottom.set_ylabel(f"output, {config.scale(f'{name}.out').unit}".rstrip(", "))
         for name, axes in zip(others, rows, strict=True):
             panels.draw(axes, time, signals[name], GREEN)
             axes.set_title(name, fontsize=9.5)

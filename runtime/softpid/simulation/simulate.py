@@ -2,9 +2,10 @@
 
 import csv
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sized
 from dataclasses import asdict
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict, cast
 
@@ -18,7 +19,7 @@ from softpid.blocks.plants.plant import PlantBlock
 from softpid.config.fault_codes import FaultCodes
 from softpid.config.model import Config
 from softpid.config.text import replacing
-from softpid.engine.machine import Machine, Trace
+from softpid.engine.machine import Machine, Trace, status_of
 from softpid.engine.scores import Scores
 from softpid.errors import DivergedError, InputError, log, placed, show_duration
 from softpid.graph.arrays import Array
@@ -97,35 +98,48 @@ class Result(Mapping[str, Array]):
 
 def simulate(config: Config, *, signals: Iterable[str] | None = None) -> Result:
     """Run a config for its duration. `signals` names those to keep: by default all, `()` none."""
-    rows = config.ticks + 1
     signals = [signals] if isinstance(signals, str) else signals
     kept = config.signals() if signals is None else [str(config.signal(name)) for name in signals]
     if signals is None:
         kept += dict.fromkeys(f"{name}.{port}" for name in _tested(config) for port in Relay.PORTS)
+    return traced(config, kept)
+
+
+def check_trace(config: Config, kept: Sized) -> None:
+    rows = config.ticks + 1
     if rows * len(kept) * 8 > MAX_TRACE_BYTES:
         raise InputError(
             f"{config.source or 'config'}: a trace of {rows:,} rows and {len(kept):,} signals "
             f"needs {rows * len(kept) * 8 / 2**30:.3g} GB, above the limit of 1 GB; shorten the "
             "duration, lengthen the tick, or keep fewer signals (no --csv or --plot keeps none)"
         )
+
+
+def traced(config: Config, kept: list[str], statuses: Collection[SignalName] = ()) -> Result:
+    """The signals in `statuses` are kept with their quality, under `status_of`'s name."""
+    rows, qualities = config.ticks + 1, [status_of(wire)[0] for wire in statuses]
+    check_trace(config, [*kept, *qualities])
+    for place in islice(config.link_changes, 1):
+        log.warning("the faults of %s.link act on messages, and a simulation sends none", place)
     if config.input:
         log.warning(
-            "no readings reach [input.%s] in a simulation; use `run`", next(iter(config.input))
+            "no readings reach [input.%s] in a simulation; use `run` or `test`",
+            next(iter(config.input)),
         )
     # Plants that no loop reads must still be watched for running away.
-    watched = [f"{name}.pv" for name in config.loop]
+    watched = [f"{name}.pv" for name in config.scored]
     watched += [f"{name}.{[*plant.ports][-1]}" for name, plant in _unread_plants(config).items()]
     watched += [f"{name}.{port}" for name in _tested(config) for port in WATCHED]
-    machine = Machine(config, record=dict.fromkeys([*kept, *watched]))
+    machine = Machine(config, record=dict.fromkeys([*kept, *watched]), statuses=statuses)
     steps, referees = StepWatcher(machine), _referees(machine) if _tested(config) else None
-    arrays = {name: np.empty(rows) for name in kept}
+    arrays = {name: np.empty(rows) for name in (*kept, *qualities)}
     chunk = max(max(_CHUNK_BYTES, machine.size // 4) // max(8 * machine.frame_size, 64), 1)
     while (start := machine.next_tick) < rows:
         count = min(referees.stride(chunk) if referees else chunk, rows - start)
         trace = machine.advance(count)
         if machine.diverged():
             raise _find_divergence(config, machine.recorded, start, count)
-        steps.watch(trace, count)
+        steps.watch(trace, start, count)
         if referees:
             referees.watch(trace)
         for name, array in arrays.items():
@@ -137,12 +151,15 @@ def simulate(config: Config, *, signals: Iterable[str] | None = None) -> Result:
             name,
             DEVIATION_HINT,
         )
+    return Result(config, arrays, loop_results(machine.scores(), steps))
+
+
+def loop_results(scores: Mapping[str, Scores], steps: StepWatcher) -> dict[str, LoopResult]:
     responses = steps.responses()
-    loops = {
-        name: LoopResult(**scores, steps=[*map(_measures, responses.get(name, []))])
-        for name, scores in machine.scores().items()
+    return {
+        name: LoopResult(**sums, steps=[*map(_measures, responses.get(name, []))])
+        for name, sums in scores.items()
     }
-    return Result(config, arrays, loops)
 
 
 def _is_pinned_at_zero(machine: Machine, name: str) -> bool:

@@ -1,13 +1,17 @@
 """Follow each setpoint step through a simulation, in memory that does not grow with its length."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from softpid.blocks.block import lookup
+from softpid.blocks.keys import SignalName
+from softpid.config.model import Config
 from softpid.engine.llvm.event_table import due_at
-from softpid.engine.machine import Machine, Trace
+from softpid.engine.machine import Machine
 from softpid.graph.arrays import Array
 from softpid.step_measures import StepResponse, step_response
 
@@ -31,21 +35,23 @@ class StepWatcher:
         config = machine.config
         self.tick, last = config.tick, config.ticks
         spans = []
-        for loop_name, loop in config.loop.items():
-            if not isinstance(loop.setpoint, float):
+        upsets = [change.at for changes in config.link_changes.values() for change in changes]
+        for loop_name, loop in config.scored.items():
+            if not (knob := _knob(config, loop_name)):
                 continue
+            setpoint = float(lookup(config.blocks[knob[0]], knob[1]))
             changes = machine.changes_near(loop_name)
             ticks = [math.ceil(due_at(config.event[c.event].at / self.tick)) for c in changes]
             first, steps = machine.at_rest(f"{loop_name}.pv"), {}
-            is_away = abs(first - loop.setpoint) > 1e-6 * np.ptp(loop.sensor.range)
-            if loop.mode == "auto" and is_away:
-                steps[0] = (first, loop.setpoint)
-            setpoint = loop.setpoint
+            span = np.ptp(config.scale(f"{loop_name}.pv").range or (0, setpoint or 1))
+            if getattr(loop, "mode", "auto") == "auto" and abs(first - setpoint) > 1e-6 * span:
+                steps[0] = (first, setpoint)
             for tick, change in zip(ticks, changes, strict=True):
-                if change[1:3] == (loop_name, "setpoint"):
+                if change[1:3] == knob:
                     if not config.event[change.event].over:
                         steps[tick] = (steps.get(tick, (setpoint,))[0], float(change.value))
                     setpoint = float(change.value)
+            ticks += [math.ceil(due_at(at / self.tick)) for at in upsets]
             for start, (before, after) in steps.items():
                 stop = min([tick for tick in ticks if tick > start] + [last + 1])
                 if before != after and stop - start >= 3:
@@ -53,12 +59,12 @@ class StepWatcher:
         dense = max(_SAMPLES // max(len(spans), 4), 100)
         self.windows = [_Window(*span[:3], _thinned(*span[3:], dense)) for span in spans]
 
-    def watch(self, trace: Trace, count: int) -> None:
+    def watch(self, trace: Mapping[str, Array], first_tick: int, count: int) -> None:
         for window in self.windows:
-            low, high = np.searchsorted(window.ticks, [trace.first_tick, trace.first_tick + count])
+            low, high = np.searchsorted(window.ticks, [first_tick, first_tick + count])
             if high > low:
                 window.pv.append(
-                    trace[f"{window.loop}.{self.port}"][window.ticks[low:high] - trace.first_tick]
+                    trace[f"{window.loop}.{self.port}"][window.ticks[low:high] - first_tick]
                 )
 
     def responses(self) -> dict[str, list[StepResponse]]:
@@ -71,6 +77,15 @@ class StepWatcher:
                 )
                 found.setdefault(w.loop, []).append(response)
         return found
+
+
+def _knob(config: Config, loop: str) -> tuple[str, str] | None:
+    """The block and key whose number is a loop's setpoint."""
+    keys = config.scored[loop]
+    if not isinstance(keys.setpoint, SignalName):
+        return None if keys.setpoint is None else (loop, "setpoint")
+    key = config.blocks[keys.setpoint.block].KNOB
+    return (keys.setpoint.block, key) if key and getattr(keys, "cascade", True) else None
 
 
 def _thinned(start: int, stop: int, dense: int) -> NDArray[np.int64]:

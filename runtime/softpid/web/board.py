@@ -44,15 +44,16 @@ class Board:
     def catalog(self) -> dict[str, object]:
         """What does not change from tick to tick."""
         config, runtime = self.session.config, self.session.runtime
-        blocks = []
+        blocks, speed = [], None if runtime.is_stepped else runtime.speed
         for name, block in config.blocks.items():
             unit, span = config.scale(block.pens(name)["pv"])
             blocks.append(
                 {"name": name, "kind": kind(config, name), "description": block.description}
                 | {"unit": unit, "range": span, "protected": block.has_alarms}
+                | {"controls": "out" in block.pens(name)}
             )
         return {
-            **{"name": config.name, "tick": config.tick, "speed": runtime.speed},
+            **{"name": config.name, "tick": config.tick, "speed": speed},
             **{"simulated": bool(config.plant), "blocks": blocks, "fields": FIELDS},
             **{"alarms": ALARMS, "modes": MODES, "qualities": QUALITIES},
         }

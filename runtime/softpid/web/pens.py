@@ -35,8 +35,9 @@ class Columns:
         blocks, guards = config.blocks, []
         for position, signal in enumerate(signals):
             name, _, port = (signal or "").partition(".")
-            if f"{name}.quality" in columns and _is_held(blocks[name], port):
-                guards.append((position, columns[f"{name}.quality"], port))
+            quality = columns.get(f"{name}.{port}_quality", columns.get(f"{name}.quality"))
+            if quality is not None and _is_held(blocks[name], port):
+                guards.append((position, quality, port))
         self._count = len(signals)
         self._absent = np.array([signal is None for signal in signals], bool)
         self._guarded = np.array([position for position, _, _ in guards], int)

@@ -90,6 +90,8 @@ class TrendKeeper:
         """Ticks from `start` to before `end`. Earlier runs lie below 0, and each ends in a gap."""
         session, epoch = self.session, self.board.epoch
         runtime, frame = session.runtime, session.runtime.latest()
+        if runtime.is_stepped:  # the file finds its rows by a clock that such a run does not keep
+            return
         unwritten = runtime.config.history.checkpoint_period / runtime.period  # ticks, at most
         if session.store_commands and frame and end > max(frame.tick - unwritten, 0):
             await session.store_commands()
@@ -135,6 +137,7 @@ class TrendKeeper:
         for time, clock, values in zip(times.tolist(), clocks.tolist(), rows.first, strict=True):
             if not np.isnan(values).all():
                 stamp = datetime.fromtimestamp(clock, UTC).isoformat(timespec="milliseconds")
+                stamp = "" if self.session.runtime.is_stepped else stamp
                 writer.writerow([f"{time:.14g}", *listed(values), stamp])
         return text.getvalue()
 

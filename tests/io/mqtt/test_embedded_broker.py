@@ -29,6 +29,19 @@ def test_a_client_is_served_that_connects_while_another_subscribes():
     assert [code.value for code in asyncio.run(main(free_port()))] == [1]
 
 
+def test_a_client_gets_only_the_retained_messages_that_it_asks_for():
+    async def main(port):
+        async with broker.embedded_broker(port), aiomqtt.Client(broker.HOST, port) as first:
+            for topic in ("theirs", "mine"):
+                await first.publish(topic, "x", qos=1, retain=True)
+            await first.subscribe("theirs")
+            async with aiomqtt.Client(broker.HOST, port) as second:
+                await second.subscribe("mine")
+                return str((await anext(second.messages)).topic)
+
+    assert asyncio.run(main(free_port())) == "mine"
+
+
 def test_a_shutdown_that_hangs_is_given_up(monkeypatch):
     shutdown, steps = Broker.shutdown, []
 

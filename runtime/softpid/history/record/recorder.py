@@ -73,6 +73,7 @@ class Recorder:
         store = Store(path)
         doubt = store.trouble and f"{store.trouble}, so a trip or an off may have been lost"
         self.start = restart(store.aside or path, runtime, clock(), boot(), doubt)
+        runtime.event_time = self.start.event_time
         level = logging.WARNING if self.start.is_warning else logging.INFO
         log.log(level, "%s: %s", path, self.start.note)
 
@@ -114,7 +115,7 @@ class Recorder:
             "release": version("softpid"),
             "folder": _text(str(config.folder)),
             "tick_length": config.tick,
-            "speed": self.runtime.speed,
+            "speed": schema.STEPPED_SPEED if self.runtime.is_stepped else self.runtime.speed,
             "start": _text(self.start.note),
             "signals": schema.to_json(self.trends.signals),
             "legend": schema.to_json(self.legend),
@@ -266,11 +267,7 @@ class Recorder:
             self._image = image._replace(memories=[memory.copy() for memory in image.memories])
 
     def _follow(self, ticks: Indices, values: Array, lost: int, now: float) -> None:
-        period = self.runtime.period
-        origin = now - float(ticks[-1]) * period
-        if not self._next_tick or abs(origin - self._origin) > period + 2:  # the clock was set
-            self._origin = origin
-        times = self._origin + ticks * period
+        times = self._wall_times(ticks, now)
         self._next_tick = end = int(ticks[-1]) + 1
         self.trends.take(ticks, times, values)
         has_changed = self.alarms.take(ticks, times, values) | self.milestones.take(values)
@@ -295,6 +292,16 @@ class Recorder:
             if lost and not cut:
                 self.journal.frames_lost(int(ticks[0]))
         self.journal.take(self._entries_before(end), values, end, now)
+
+    def _wall_times(self, ticks: Indices, now: float) -> Array:
+        if self.runtime.is_stepped:  # they came at some time since the last ones
+            since, self._origin = max(min(self._origin, now), now - 2 * POLL), now
+            return np.linspace(since, now, len(ticks) + 1)[1:]
+        period = self.runtime.period
+        origin = now - float(ticks[-1]) * period
+        if not self._next_tick or abs(origin - self._origin) > period + 2:  # the clock was set
+            self._origin = origin
+        return self._origin + ticks * period
 
     def _entries_before(self, tick: int) -> list[Entry]:
         count = bisect.bisect_left(self._entries, tick, key=lambda entry: entry.tick)

@@ -36,7 +36,7 @@ class Playback:
         if "flows" not in self.stored.legend[0]:
             _with_first_defaults(document)
         config = Config.from_dict(document, folder=folder, source=f"run {self.run}")
-        runtime = Runtime(config, speed=run["speed"])
+        runtime = Runtime(config, is_stepped=True)
         runtime.close()
         self.machine, self.columns = runtime.machine, runtime.columns
         self.same_code = self.stored.legend == self.machine.named.legend

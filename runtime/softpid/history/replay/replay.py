@@ -194,7 +194,8 @@ def _exporting(path: Path, runs: Sequence[sqlite3.Row], since: float) -> Iterato
         if not len(wall):
             return
         if run["run"] not in offsets:  # `time` goes on across a restart, counting the pause
-            pause = max(round((wall[0] - latest[1]) * run["speed"] / run["tick_length"]), 1)
+            speed = 0 if run["speed"] == schema.STEPPED_SPEED else run["speed"]
+            pause = max(round((wall[0] - latest[1]) * speed / run["tick_length"]), 1)
             start = latest[0] + pause * run["tick_length"] - times[0]
             offsets[run["run"]] = start if offsets else 0.0
         times = (times + offsets[run["run"]]).round(9)

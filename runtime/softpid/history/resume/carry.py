@@ -27,7 +27,7 @@ from softpid.graph.terms import Keep
 from softpid.history.resume import flows
 from softpid.live.operator.edits import FOLLOWERS
 
-_OPERATORS = ("setpoint", "mode", *(f"pid.{key}" for key in (*STANDARD, *PARALLEL)))
+_OPERATORS = ("setpoint", "mode", "value", *(f"pid.{key}" for key in (*STANDARD, *PARALLEL)))
 
 
 @dataclass

@@ -35,6 +35,8 @@ class Entities:
 
     def by_label(self) -> dict[str, Entity]:
         entities = self._controller() if self.block.MODES else {}
+        if self.block.KNOB:
+            entities["value"] = self._knob()
         if self.block.has_alarms:
             entities |= {"alarm": self._problem("alarms"), "trip": self._problem("tripped")}
         if self.block.MODES:
@@ -47,6 +49,17 @@ class Entities:
                     "payload_press": json.dumps({key: True}),
                 }
         return entities
+
+    def _knob(self) -> Entity:
+        unit, ends = self.config.scale(f"{self.name}.out")
+        if not self.block.port("out").flag:
+            if not self.commands:
+                return self._sensor("{{ value_json.out }}", unit)
+            return self._number("value", "{{ value_json.out }}", unit, ends or (-1e6, 1e6), 0.001)
+        state = "{{ 'ON' if value_json.out else 'OFF' }}"
+        if not self.commands:
+            return self._shown("binary_sensor", state)
+        return self._control("switch", state, """{"value": {{ (value == 'ON') | lower }} }""")
 
     def _controller(self) -> dict[str, Entity]:
         unit, ends = self.config.scale(f"{self.name}.pv")

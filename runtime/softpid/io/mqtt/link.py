@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 
 from softpid.config.devices import Address, Mqtt
-from softpid.errors import log
+from softpid.errors import DeviceError, log
 from softpid.io.driver import FAREWELL, Dispatcher
 from softpid.io.inputs import Intake
 from softpid.io.mqtt.client import broker
@@ -21,7 +21,7 @@ from softpid.io.mqtt.discovery import Announcement, Discovery
 from softpid.io.mqtt.inbox import Inbox
 from softpid.io.mqtt.payloads import text_for
 from softpid.io.mqtt.publishing import Publisher
-from softpid.io.mqtt.twins import Twins
+from softpid.io.mqtt.twins import AFTER_ONLINE, Twins
 from softpid.io.outputs import CHECK_EVERY
 from softpid.live.operator.outage import at_odds
 from softpid.live.scan import clock
@@ -36,13 +36,19 @@ HOLDING_BACK = "holding back, as an older softpid with the same name drives the 
 @asynccontextmanager
 async def linked(address: Address, session: Session) -> AsyncIterator[Address]:
     """With an address, it is a service. It gives the address that an embedded broker took."""
+    async with served(address) as taken, BrokerLink(session, taken).running():
+        yield taken
+
+
+@asynccontextmanager
+async def served(address: Address) -> AsyncIterator[Address]:
+    """Run the embedded broker, if the address asks for it."""
     async with AsyncExitStack() as stack:
         if address.embedded:
             wanted, address = address.port, address._replace(port=broker.free_port(address.port))
             if wanted not in (0, address.port):
                 log.warning("port %d is taken, so the broker takes %d", wanted, address.port)
             await stack.enter_async_context(broker.embedded_broker(address.port))
-        await stack.enter_async_context(BrokerLink(session, address).running())
         yield address
 
 
@@ -97,6 +103,20 @@ class BrokerLink:
             await asyncio.wait([self._keeper], timeout=max(deadline - clock.now(), 0))
             self._keeper.cancel()
             await asyncio.wait([self._keeper])
+
+    async def connected(self, timeout: float) -> None:
+        """For a run that is no use without its broker."""
+        deadline = clock.now() + timeout + AFTER_ONLINE
+        while self.session.broker_state == "connecting" and clock.now() < deadline:
+            await asyncio.sleep(0.002)
+        if self.connection is None:
+            raise DeviceError(f"{self.address}: {self.session.broker_state}")
+
+    def check(self, connection: BrokerConnection | None) -> None:
+        """Likewise: raise unless this connection still stands."""
+        if self.connection is not connection:
+            why = f": {HOLDING_BACK}" if self.twins.is_behind else ""
+            raise DeviceError(f"the broker {self.address} was lost{why}")
 
     @property
     def is_ready(self) -> bool:

@@ -28,8 +28,8 @@ def published_blocks(config: Config) -> list[str]:
                 raise InputError(f"mqtt.publish: there is no {word[:80]!r}; {hint}")
             names.append(name)
     else:
-        names = [name for name, block in blocks.items() if block.COMMANDS]
-        names = names or list(config.plant)
+        names = [k for k, block in blocks.items() if block.COMMANDS or k in config.external]
+        names += [] if any(not blocks[k].KNOB for k in names) else config.plant
     for name in {"status", "scan"}.intersection(names):
         raise InputError(f"{config.path_of(name)}: softpid has a topic of that name; rename it")
     return list(dict.fromkeys(names))

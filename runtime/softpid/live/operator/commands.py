@@ -6,6 +6,7 @@ from typing import NotRequired, TypedDict, cast
 
 from softpid.blocks import cascade
 from softpid.blocks.block import SWITCHED_OFF, Block, leaves, lookup
+from softpid.blocks.catalog import BLOCKS
 from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.loop.loop import Loop
 from softpid.blocks.loop.pid_records import MANUAL
@@ -18,7 +19,7 @@ from softpid.live.scan.runtime import Runtime
 
 GAINS = (*STANDARD, *PARALLEL)
 BUTTONS = ("acknowledge", "reset_trip")
-OPERATOR_KEYS = ("setpoint", "mode", "manual", "cascade", "paused", *GAINS, *BUTTONS, "autotune")
+OPERATOR_KEYS = (*Loop.COMMANDS, *(key for block in BLOCKS.values() for key in block.COMMANDS))
 _PUBLISHED_AS = {"sp": "setpoint", "out": "manual", "output": "manual"}
 
 Checked = dict[str, Setting]
@@ -145,10 +146,11 @@ class Commands:
                 yield "it is tracking its secondary, so the manual output is dropped"
         if values.get("mode") == "off":
             yield from left_running(config, name)
-        for key in values.keys() & {"setpoint", "local_setpoint"}:
-            known = set(block.risks(config.blocks))
-            risks = block.model_copy(update={key: values[key]}).risks(config.blocks)
-            yield from (risk for risk in risks if risk not in known)
+        for key in values.keys() & {"setpoint", "local_setpoint", block.KNOB}:
+            blocks = {**config.blocks, name: block.model_copy(update={key: values[key]})}
+            for other in cascade.followers(name, blocks) if key == block.KNOB else [name]:
+                known = set(config.blocks[other].risks(config.blocks))
+                yield from (risk for risk in blocks[other].risks(blocks) if risk not in known)
 
     def _operator(self, name: str, command: object) -> tuple[str, Checked]:
         config = self.runtime.config

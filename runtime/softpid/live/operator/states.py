@@ -47,9 +47,14 @@ class BlockStates:
         state |= {key: spell(item(column)) for key, column, spell in self._fields_of(name)}
         if state.get("quality", "good") != "good":
             state |= {key: None for key in _READINGS if key in state}
+        if state.get("out_quality", "good") != "good":
+            state["out"] = None
         state |= self._settings(name)
-        if name in self.commands.runtime.config.loop:
+        runtime = self.commands.runtime
+        if name in runtime.config.loop:
             state["autotune"] = self.commands.autotuning.status(name)
+        if name in runtime.config.external and not runtime.is_stepped:
+            state["timing"] = runtime.traffic.timing(name)
         return state
 
     def _find_fields(self, name: str) -> list[_Shown]:

@@ -7,10 +7,12 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
 
+from softpid.blocks.keys import SignalName
 from softpid.config.model import Config
 from softpid.engine.machine import Machine
 from softpid.engine.memory import Write
@@ -19,6 +21,7 @@ from softpid.graph.arrays import Array, Indices
 from softpid.live.scan import clock
 from softpid.live.scan import pacer as p
 from softpid.live.scan.frames import Entry, Frame, Frames, Image, Journal, Percentiles, percentiles
+from softpid.live.scan.traffic import Traffic
 
 SHORTEST_PERIOD = 1e-3
 MAX_SPEED = 1e6
@@ -35,6 +38,16 @@ class ScanStats(TypedDict):
     scan_us: Percentiles
 
 
+def check_speed(config: Config, speed: float) -> None:
+    if not 1 / MAX_SPEED <= speed <= MAX_SPEED:
+        raise InputError(f"--speed: must lie between 1e-06 and {MAX_SPEED:g}, not {speed:g}")
+    if config.tick < SHORTEST_PERIOD and speed > config.tick / SHORTEST_PERIOD:
+        raise InputError(
+            f"tick: {show_duration(config.tick)} is below the 1 ms that a live run can keep; "
+            "lengthen it, or slow the run with --speed"
+        )
+
+
 class Runtime:
     """Nothing here blocks the scan. Call it from one thread, such as an event loop's.
 
@@ -48,22 +61,24 @@ class Runtime:
         speed: float = 1.0,
         run_for: float | None = None,
         overrides: Iterable[str] = (),
+        statuses: Iterable[SignalName] = (),
+        is_stepped: bool = False,
     ) -> None:
-        """`overrides` are the paths that this start set over the file."""
-        if not 1 / MAX_SPEED <= speed <= MAX_SPEED:
-            raise InputError(f"--speed: must lie between 1e-06 and {MAX_SPEED:g}, not {speed:g}")
-        if config.tick < SHORTEST_PERIOD and speed > config.tick / SHORTEST_PERIOD:
-            raise InputError(
-                f"tick: {show_duration(config.tick)} is below the 1 ms that a live run can keep; "
-                "lengthen it, or slow the run with --speed"
-            )
+        """`overrides` are the paths that this start set over the file, and `statuses` are as
+        `Machine` takes them. A run that `is_stepped` has no clock: its owner calls `tick`."""
+        if not is_stepped:
+            check_speed(config, speed)
         self.config, self.speed, self.overrides = config, speed, list(overrides)
         self.period = config.tick / speed
-        sent = [output.source for output in config.output.values()]
+        self.is_stepped = is_stepped
+        self.event_time = 0.0  # how far the events had got in the run that this one goes on from
+        self.traffic = Traffic(config, self.time)
+        sent = [*(output.source for output in config.output.values()), *statuses]
         self.machine = Machine(config, record=config.signals(extras=True), live=True, statuses=sent)
         self.machine.start_on_devices()
         self._thread: threading.Thread | None = None
         self._slots: dict[tuple[int, int], int] = {}
+        self._feeds: dict[str, list[int]] = {}  # by input: the slots of its reading, then its age
         self._places: list[Write] = []
         self._images: list[Array] = []
         self.wakeups, self._waker = socket.socketpair()
@@ -175,6 +190,24 @@ class Runtime:
         """Run one tick here and now, while the thread is not running."""
         p.compiled(p.tick)(*self._pointers)
 
+    def preview(self) -> Array:
+        """The frame that the next tick would give if nothing were posted. No thread may run."""
+        return self._rehearse(self.next_tick, self._words.item(p.STEPS))
+
+    @cached_property
+    def _rehearse(self) -> Callable[[int, int], Array]:
+        return self.machine.rehearsal()
+
+    @property
+    def next_tick(self) -> int:
+        return int(self._words.item(p.NEXT_TICK))
+
+    def time(self) -> float:
+        """Seconds into the run: by the clock once that has started, and else of the next tick."""
+        if start := self._words.item(p.START_NS):
+            return max(float(clock.now_ns() - start) / 1e9 * self.speed, 0.0)
+        return self.next_tick * self.config.tick
+
     @property
     def running(self) -> bool:
         return self._thread is not None and self._thread.is_alive()
@@ -205,6 +238,9 @@ class Runtime:
         for group, index, value in writes:
             slots.append(self._slot(group, index))
             values.append(value)
+        return self._hand_over(slots, values)
+
+    def _hand_over(self, slots: Sequence[int], values: Sequence[float]) -> int:
         count = len(slots)
         arrays = (ctypes.c_int64 * count)(*slots), (ctypes.c_double * count)(*values)
         return int(self._post(*self._pointers, *arrays, count))
@@ -232,13 +268,18 @@ class Runtime:
 
     def feed(self, name: str, reading: float, age: float = 0.0) -> None:
         """Give an input a reading that is `age` seconds old. One that is not finite is ignored."""
-        if math.isfinite(reading):
-            ages = self.machine.writes(name, "age", age * self.speed)
-            if start := int(self._words[p.START_NS]):
-                due = math.ceil((clock.now_ns() - start) / (self.period * 1e9))
-                for group, index, _ in ages:
-                    self._arrays[p.SLOT_DUE][self._slot(group, index)] = due
-            self.post([*self.machine.writes(name, "reading", reading), *ages])
+        if not math.isfinite(reading):
+            return
+        if name not in self._feeds:
+            writes = (w for key in ("reading", "age") for w in self.machine.writes(name, key, 0.0))
+            self._feeds[name] = [self._slot(group, index) for group, index, _ in writes]
+        slots = self._feeds[name]
+        copies = len(slots) // 2  # an input that several systems read is in each
+        if start := self._words.item(p.START_NS):
+            due = math.ceil((clock.now_ns() - start) / (self.period * 1e9))
+            for slot in slots[copies:]:
+                self._arrays[p.SLOT_DUE][slot] = due
+        self._hand_over(slots, [reading] * copies + [age * self.speed] * copies)
 
     def fail(self, name: str) -> None:
         """Make an input bad until its next reading."""

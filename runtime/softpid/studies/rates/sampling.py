@@ -93,7 +93,8 @@ def scores(run: Run, loop: str) -> dict[str, float]:
     machine = Machine(config, record=true_pvs, score_on="pv_true", paced=run.paced)
     steps = StepWatcher(machine, "pv_true")
     while count := min(config.ticks + 1 - machine.next_tick, 2**16):
-        steps.watch(machine.advance(count), count)
+        trace = machine.advance(count)
+        steps.watch(trace, trace.first_tick, count)
         if machine.diverged():
             return {}
     peaks = [step.overshoot for step in steps.responses().get(loop, [])]

@@ -100,7 +100,7 @@ function showView() {
   setText(element("crumb"), block ? name : "Overview");
   const tags = [
     catalog.simulated && "simulated plant",
-    catalog.speed !== 1 && `${catalog.speed}× speed`,
+    catalog.speed !== 1 && (catalog.speed ? `${catalog.speed}× speed` : "lockstep"),
   ];
   setText(element("tags"), tags.filter(Boolean).join(" · "));
 }

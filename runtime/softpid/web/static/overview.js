@@ -9,6 +9,7 @@ import { clamp, fixed, reading, words } from "./format.js";
 const PAGE = 50;
 const NORMAL = 9;
 const chosen = { search: "", filter: null }; // kept while a faceplate is open
+const isLoop = (block) => block.protected || block.controls;
 
 class Row {
   constructor(block) {
@@ -18,7 +19,7 @@ class Row {
     this.target = h("i.target");
     this.badges = h("td.badges.signs");
     this.alarms = h("td.alarms.signs");
-    const drives = block.kind === "loop" || block.kind === "on_off";
+    const drives = block.controls;
     const cell = (key, unit) =>
       h(
         `td.number.${key}`,
@@ -81,7 +82,7 @@ export class Overview {
     this.page = 0;
     this.controls = new Controls(link);
     this.diagram = new Diagram();
-    chosen.filter ??= catalog.blocks.some((block) => block.protected) ? "Loops" : "All blocks";
+    chosen.filter ??= catalog.blocks.some(isLoop) ? "Loops" : "All blocks";
     this.element = h(
       "div.overview",
       null,
@@ -187,7 +188,7 @@ export class Overview {
     const terms = chosen.search.toLowerCase().split(/\s+/).filter(Boolean);
     const byUrgency = Array.from({ length: NORMAL + 1 }, () => []);
     this.catalog.blocks.forEach((block, index) => {
-      if (chosen.filter === "Loops" && !block.protected) return;
+      if (chosen.filter === "Loops" && !isLoop(block)) return;
       if (terms.every((term) => this.texts[index].includes(term)))
         byUrgency[this.urgency(index)].push(index);
     });

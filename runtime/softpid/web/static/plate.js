@@ -4,7 +4,7 @@ import { badges, chip, priority, standing, symbol, worst } from "./alarms.js";
 import { Bar } from "./bars.js";
 import { blockAddress, button, confirmed, h, redraw, setText } from "./dom.js";
 import { Controls, Field, enable } from "./forms.js";
-import { NO_VALUE, fixed, reading, short, withUnit, words } from "./format.js";
+import { NO_VALUE, duration, fixed, reading, short, withUnit, words } from "./format.js";
 
 const LIMITS = { low_low: "LL", low: "L", high: "H", high_high: "HH" };
 const linkTo = (signal) => h("a", { href: blockAddress(signal.split(".")[0]) }, signal);
@@ -40,12 +40,14 @@ export class Plate {
       { "aria-label": "Faceplate" },
       h("div.heading", null, h("h1", null, block.name), signs),
       h("p.note", null, block.description || (this.isLoop ? "" : words(block.kind))),
-      block.protected ? this.bars(drives) : this.ports(),
+      block.protected || drives ? this.bars(drives) : this.ports(),
+      block.kind === "external" && this.timing(),
       this.isLoop && this.terms(),
       drives && this.explanation(),
       this.controls.around(
-        drives && [this.modes(), this.setpoint()],
+        drives && block.protected && [this.modes(), this.setpoint()],
         this.isLoop && this.output(),
+        block.kind === "value" && this.value(),
         block.kind === "program" && this.pause(),
       ),
       // Last, so that an alarm never moves a button from under a finger.
@@ -93,7 +95,7 @@ export class Plate {
     const [pv, sp, out] = [
       new Bar("pv", "PV", unit),
       new Bar("sp", "SP", unit),
-      new Bar("out", "OUT", "%"),
+      new Bar("out", "OUT", this.layout.output?.unit ?? "%"),
     ];
     const between = (limits, [low, high]) =>
       (limits ?? [])
@@ -138,15 +140,15 @@ export class Plate {
           differs ? `target ${reading(goal, range)}` : band,
         ],
       });
-      const { valve } = this.layout;
+      const { valve, output } = this.layout;
       out.show({
         value: state.out,
         text: fixed(state.out, 1),
-        range: [0, 100],
+        range: output?.range ?? [0, 100],
         marks: between(settings.pid?.limits, [0, 100]),
         foot: valve
           ? [current(state.out_ma), withUnit(reading(state.valve, valve.range), valve.unit)]
-          : [state.out ? "on" : "off"],
+          : [output ? `quality ${state.out_quality}` : state.out ? "on" : "off"],
       });
     });
     return h("div.bars", null, pv.element, drives && [sp.element, out.element]);
@@ -265,18 +267,38 @@ export class Plate {
     ]);
   }
 
-  pause() {
-    const choices = [
-      ["Run", false],
-      ["Hold", true],
-    ];
-    const buttons = choices.map(([text, paused]) =>
-      button(text, () => this.controls.operate({ paused }, "")),
+  /** Two buttons, for false and for true. */
+  toggle(label, texts, key, present) {
+    const buttons = texts.map((text, i) =>
+      button(text, () => this.controls.operate({ [key]: i === 1 }, "")),
     );
     this.parts.push(({ state }) =>
-      buttons.forEach((one, i) => one.setAttribute("aria-pressed", choices[i][1] === state.paused)),
+      buttons.forEach((one, i) => one.setAttribute("aria-pressed", (i === 1) === present(state))),
     );
-    return h("div.segments.wide", { role: "group", "aria-label": "Program" }, buttons);
+    return h("div.segments.wide", { role: "group", "aria-label": label }, buttons);
+  }
+
+  pause() {
+    return this.toggle("Program", ["Run", "Hold"], "paused", (state) => state.paused);
+  }
+
+  value() {
+    const { unit, range } = this.block;
+    if (this.layout.switch) return this.toggle("Switch", ["Off", "On"], "value", (s) => s.out);
+    return this.entry("Value", unit, "value", range?.[0] >= 0, ({ settings }) => [
+      short(settings.value),
+      true,
+    ]);
+  }
+
+  timing() {
+    const note = h("p.note");
+    this.parts.push(({ state }) => {
+      const known = Object.entries(state.timing ?? {}).filter(([, seconds]) => seconds !== null);
+      const texts = known.map(([key, seconds]) => `${words(key)} ${duration(seconds)}`);
+      setText(note, texts.length ? `Measured: ${texts.join(", ")}.` : "");
+    });
+    return note;
   }
 
   ports() {

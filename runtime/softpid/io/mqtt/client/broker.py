@@ -50,6 +50,7 @@ async def embedded_broker(port: int) -> AsyncIterator[None]:
     from amqtt.adapters import StreamWriterAdapter
     from amqtt.broker import Broker
     from amqtt.errors import BrokerError
+    from amqtt.session import Session
 
     async def greet(
         reader: asyncio.StreamReader, writer: asyncio.StreamWriter, listener_name: str
@@ -67,7 +68,16 @@ async def embedded_broker(port: int) -> AsyncIterator[None]:
 
     for name in ("amqtt", "transitions"):  # they warn of every client that leaves
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    broker = Broker(
+
+    class Mended(Broker):  # type: ignore[misc]
+        async def _publish_retained_messages_for_subscription(
+            self, subscription: tuple[str, int], session: Session
+        ) -> None:
+            """amqtt sends a newcomer what is retained for everybody else's subscriptions."""
+            if any(own is session for own, _ in self.subscriptions.get(subscription[0], ())):
+                await super()._publish_retained_messages_for_subscription(subscription, session)
+
+    broker = Mended(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{HOST}:{port}"}},
             "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {}},

@@ -142,6 +142,22 @@ class BrokerConnection:
     def send(self, topic: str, payload: str, *, retain: bool = False) -> None:
         self._client.publish(topic, payload, 0, retain)
 
+    def send_at_once(self, messages: Iterable[tuple[str, str]]) -> None:
+        """For a peer that waits: they leave together, without a turn of the event loop."""
+        self._client.on_socket_register_write = lambda *_: None
+        for topic, payload in messages:
+            self._client.publish(topic, payload)
+        self._client.on_socket_register_write = self._write_soon
+        self._set_option("TCP_CORK", 1)
+        self._write()
+        self._set_option("TCP_CORK", 0)
+        # A broker without TCP_NODELAY holds a second answer back until the first is acknowledged.
+        self._set_option("TCP_QUICKACK", 1)
+
+    def _set_option(self, name: str, value: int) -> None:
+        if self._socket and hasattr(socket, name):
+            self._socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
     @property
     def has_room(self) -> bool:
         return len(self._unanswered) < self._window

@@ -1,0 +1,1 @@
+"""`softpid test`: scenarios, run against a controller and judged. Start at `bench.py`."""
