@@ -107,6 +107,11 @@ def plants_page() -> Iterator[str]:
         yield table(("", "name", "unit", "default", "meaning"), rows)
 
 
+def tables_in(model: type[BaseModel]) -> Iterator[type[BaseModel]]:
+    for inner in (m for field in model.model_fields.values() for m in models_in(field.annotation)):
+        yield from (inner, *tables_in(inner))
+
+
 def blocks_page() -> Iterator[str]:
     yield "# Block reference"
     yield (
@@ -118,8 +123,8 @@ def blocks_page() -> Iterator[str]:
         yield "## " + ", ".join(f"`{kind}`" for kind, other in BLOCKS.items() if other is model)
         yield from (inspect.cleandoc(model.__doc__ or ""), keys(model, ("type", "description")))
         yield signals(model)
-        for inner in (m for f in model.model_fields.values() for m in models_in(f.annotation)):
-            if inner.__module__ == model.__module__ and "alarms" not in model.model_fields:
+        for inner in tables_in(model):
+            if "alarms" not in model.model_fields:
                 yield from (inspect.cleandoc(inner.__doc__ or ""), keys(inner))
 
 

@@ -1,4 +1,4 @@
-"""How a plant declares its parameters, ports and equations."""
+"""How a plant, a block or a controller declares its parameters, ports and equations."""
 
 from types import EllipsisType
 from typing import ClassVar, TypedDict, TypeVar, Unpack, cast
@@ -77,3 +77,30 @@ class Plant(Table):
 
     never_unstable: ClassVar[bool] = False
     """Nearby responses never fly apart, which allows exact dead time downstream of the plant."""
+
+
+class Block(Table):
+    """Something that is worked out on every tick. The class's fields are its parameters.
+
+    A subclass holds `Inputs`, `Outputs` and, if it remembers anything, `State`. It defines
+
+        step(self, state, u, y)   fill the outputs `y`, and update `state`
+
+    `u` has the inputs, `dt` in seconds, and `first`, which is 1 on the first step after a start
+    or a pause. The default of an output is its safe value. It may also define
+
+        rest(self, state, u, y)   the state and outputs that a simulation starts from
+
+    These methods are compiled, so they may use numbers, `math` and plain functions only.
+    """
+
+    Inputs: ClassVar[type[Ports]] = Ports
+    State: ClassVar[type[Ports]] = Ports
+    Outputs: ClassVar[type[Ports]] = Ports
+
+
+class Controller(Block):
+    """A block that gets `u.sp` and `u.pv`, and sets `y.out` in %. It needs no `Outputs`.
+
+    softpid adds a loop's alarms, trip, permit, safe output and scores.
+    """

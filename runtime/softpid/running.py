@@ -16,6 +16,7 @@ from softpid.live.scan.priority import thread_setup
 from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Service
 from softpid.live.supervisor import RunSummary, supervise
+from softpid.live.time_of_day import telling_the_time
 
 
 def run(
@@ -62,6 +63,8 @@ def run(
             from softpid.history.record.recorder import recording
 
             services.append(partial(recording, Path(history)))
+        if speed == 1 and not lockstep:
+            services.append(telling_the_time)
         if path is not None:
             from softpid.live.reload import reloading
 

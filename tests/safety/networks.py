@@ -12,6 +12,7 @@ from softpid.blocks.loop.loop import Loop
 
 LIMIT = 90  # every guard trips above this
 DRIVING = ("out", "heat", "cool", "valve", "out_ma", "out_psi")
+TOTALS = ("counter", "total")
 MODELS = BLOCKS | {"loop": Loop, "sensor": SensorBlock, "valve": ValveBlock}
 
 
@@ -19,7 +20,8 @@ MODELS = BLOCKS | {"loop": Loop, "sensor": SensorBlock, "valve": ValveBlock}
 def driving_ports(kind):
     """By name, so that the test does not take the product's word for a port's role."""
     names = ("pv", "pv_pct", "pv_ma") if kind == "sensor" else DRIVING
-    return [port for port in MODELS[kind].PORTS if port in names]
+    ports = sample(kind).get("outputs") or MODELS[kind].PORTS
+    return [port for port in ports if port in names]
 
 
 class Network:
@@ -29,6 +31,7 @@ class Network:
         self.kinds, self.tables = {}, {}
         self.sources = {}  # the wires along which a trip must reach each block
         self.probes = {}  # the input that each guard and controller measures
+        self.permits = {}
         self.signals = []
         guards = [self._guard(f"G{i}") for i in range(chance.choice([0, 0, 1]))]
         self._controller("C0", guards)
@@ -44,6 +47,7 @@ class Network:
         self.loops = [name for name, kind in self.kinds.items() if kind == "loop"]
         self.controllers = [k for k, kind in self.kinds.items() if kind in ("loop", "on_off")]
         self.programs = [name for name, kind in self.kinds.items() if kind == "program"]
+        self.stepping = [k for k, kind in self.kinds.items() if kind in ("program", "sequence")]
         if self.loops and chance.random() < 0.2:
             drift = f"loop.{self.loops[0]}.sensor.drift"
             self.document["event"] = [{"at": 0, "set": drift, "to": 1e-12}]
@@ -87,6 +91,9 @@ class Network:
             table["trip_on"] = f"{chance.choice(guards)}.tripped"
         if "alarms" in table:
             guards.append(name)
+        if chance.random() < 0.2:
+            table["permit"] = self.permits[name] = self._probe(f"{name}door")
+            del self.probes[f"{name}door"]
         if chance.random() < 0.25:
             tick = self.document["tick"]
             table |= {"type": "on_off", "hysteresis": 2, "min_on": 4 * tick, "min_off": 3 * tick}

@@ -19,6 +19,16 @@ _OWN = {
     "sum": {"type": "sum", "inputs": ["x.x", "x.x"], "weights": [0.7, 1.5], "offset": 3},
     "gain": {"type": "gain", "input": "x.x", "gain": 2.55},
     "lookup": {"type": "lookup", "input": "x.x", "x": [0, 30, 100], "y": [4, 60, 90]},
+    "formula": {"type": "formula", "inputs": {"a": "x.x", "b": "x.x"}, "formula": "min(a, 3 * b)"},
+    "timer": {"type": "timer", "kind": "off_delay", "input": "x.x", "time": 20},
+    "switch": {"type": "switch", "input": "x.x", "min_on": 20, "min_off": 10, "run_on": 15},
+    "sequence": {
+        "type": "sequence",
+        "inputs": {"a": "x.x"},
+        "outputs": {"out": 3},
+        "step": [{"name": "s", "set": {"out": 60}, "until": "a > 1e9"}],
+    },
+    "latch": {"type": "latch", "set": "x.x"},
     "alarm": {"type": "alarm", "input": "x.x", "alarms": {"high": 90, "trip": ["high"]}},
 }
 

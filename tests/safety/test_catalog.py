@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import softpid
-from safety.networks import driving_ports
+from safety.networks import TOTALS, driving_ports
 from safety.samples import SECTIONS, put, sample, wire_keys, wired
 from softpid.blocks.block import Block
 from softpid.blocks.catalog import BLOCKS
@@ -121,6 +121,10 @@ def test_a_stop_sends_what_the_block_comes_to_rest_at(kind, safe, start):
     told, run = softpid.check(system)["outputs"], start(system)
     run.tick(8, probe=50, other=40)
     run.halt()
+    if kind in TOTALS:  # a stop must not send a meter back to 0
+        assert "a stop leaves it as it is" in softpid.check(system)["warnings"][0]
+        assert told["out_safe"]["on_stop"] == "-7"
+        return
     at_rest = run.runtime.machine.advance(2000)
     for port in driving_ports(kind):
         assert float(told[port]["on_stop"]) == approx(at_rest[f"b.{port}"][-1], rel=1e-6, abs=1e-9)
@@ -141,7 +145,8 @@ def test_a_restart_keeps_what_the_block_says_and_drives_nothing_blindly(kind, ou
     machine = second.runtime.machine
     now = machine.named.blocks["b"]
     least = Keep.WARM if outage == 5 else Keep.ALWAYS
-    own = {*system.blocks["b"].AFTER_OUTAGE, "program.interrupted"}
+    own = {*system.blocks["b"].AFTER_OUTAGE, "program.interrupted", "sequence.interrupted"}
+    own |= {"latch.is_old"}
     own |= {"pid.waiting", "pid.resume", "pid.bad_scans"}
     for cell, keep in machine.keeps("b").items():
         if keep >= least and cell not in own:
@@ -165,4 +170,5 @@ def test_a_probes_fault_code_is_known_through_any_block_that_passes_its_reading_
     system = config(input={"probe": {"topic": "t"}}, block={"b": table}, loop={"TIC": loop})
     block = system.blocks["b"]
     passes_it_on = block.port("out").role is Role.RESULT and "probe" in block.drivers().values()
+    passes_it_on &= kind not in ("latch", *TOTALS)
     assert FaultCodes("probe").is_fault(system, -999) == (passes_it_on or bool(block.measured()))

@@ -17,7 +17,7 @@ from pytest import approx
 
 import softpid
 from safety import quick
-from safety.networks import LIMIT, Network
+from safety.networks import LIMIT, TOTALS, Network
 from softpid.checking import safety
 from softpid.io.mqtt.payloads import payload_for
 from support.recorded import NOON, Run
@@ -61,11 +61,19 @@ class Trial:
             if one in self.latched | self.waiting or ("alarms" in table and not self.is_good(one)):
                 return True
             if guard := table.get("trip_on", "").split(".")[0]:
+                if any(map(self.is_stopped_by_permit, self.net.behind(f"{guard}.out")[1:])):
+                    return True
                 names += [k for k in self.net.behind(f"{guard}.out") if k not in names]
         return False
 
     def is_stopped(self, name):
-        return any(map(self.is_held, self.net.behind(f"{name}.out")))
+        return any(map(self.is_withheld, self.net.behind(f"{name}.out")))
+
+    def is_withheld(self, name):
+        return self.is_held(name) or self.is_stopped_by_permit(name)
+
+    def is_stopped_by_permit(self, name):
+        return self.readings.get(self.net.permits.get(name), 0) is None
 
     def causes(self, name):
         table = self.net.tables[name]
@@ -132,10 +140,11 @@ class Trial:
             sent, told = payload_for(output, value), self.told[name]
             block = output.source.block
             if output.source.port == "tripped":
-                if self.is_stopped(block):
+                leaders = self.net.behind(f"{block}.out")[1:]
+                if self.is_held(block) or any(map(self.is_withheld, leaders)):
                     tripped = self.run[output.source]
                     assert sent == ("7" if output.safe and not tripped else "1"), name
-            elif any(map(self.is_held, self.net.behind(output.source))):
+            elif any(map(self.is_withheld, self.net.behind(output.source))):
                 if output.safe is not None:
                     assert sent == "7", name
                 elif told["on_trip"] is not None and not self.waiting:
@@ -207,7 +216,7 @@ class Trial:
             by_hand = [name for name, mode in self.modes.items() if mode == "manual"]
             self.manual = {name: self.net.tables[name]["safe_output"] for name in by_hand}
             paused = self.run.session.commands.value
-            self.waiting = {name for name in places if paused(name, "paused")}
+            self.waiting = {k for k in self.net.stepping if paused(k, "paused")}
             assert all(name in self.run.note for name in self.waiting)
         for name in self.net.loops:
             assert not self.run.session.commands.value(name, "sensor.drift")
@@ -238,7 +247,9 @@ class Trial:
         for name, output in self.config.output.items():
             behind, told = self.net.behind(output.source), self.told[name]
             if set(behind) & set(self.net.controllers):
-                assert told["on_stop"] is not None, name
+                is_meter = any(self.net.kinds.get(k) in TOTALS for k in behind)
+                is_warned = is_meter and self.is_warned_of(f"output.{name}: a stop leaves it")
+                assert told["on_stop"] is not None or is_warned, name
             if output.safe is None and self.is_decided(output.source, []):
                 assert float(told["on_stop"]) == approx(
                     settled[output.source][-1], rel=1e-5, abs=1e-4
@@ -251,7 +262,7 @@ class Trial:
             return False
         if name in self.net.controllers:
             return True
-        moves = self.net.kinds.get(name) in ("pwm", "feedforward")
+        moves = self.net.kinds.get(name) in ("pwm", "feedforward", *TOTALS)
         sources = self.net.sources.get(name)
         return not moves and sources and all(self.is_decided(w, [*path, name]) for w in sources)
 

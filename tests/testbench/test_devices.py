@@ -175,6 +175,20 @@ def test_a_stall_is_invalid_and_no_signal_leaves_the_device_behind(number, broke
         assert "ticks were missed" in json.loads(out)["scenarios"][0]["cause"]
 
 
+@pytest.mark.parametrize("in_lockstep", [True, False])
+def test_a_device_that_was_left_running_does_not_stand_in(in_lockstep, broker):
+    def answer(client, topic, payload):
+        if topic == "softpid/rig/clock":
+            client.publish(f"{topic}/done", json.dumps({"tick": json.loads(payload)["tick"]}))
+        if topic == "pot/temperature":
+            client.publish("pot/heat", 5)
+
+    options = {"values": short(), "lockstep": in_lockstep, "broker": broker.url, "timeout": 1}
+    with Peer(broker.port, on_message=answer):
+        causes = (softpid.test(RIG, device="sleep 9", **options).scenarios[0].cause for _ in "123")
+        assert any("another device answers" in (cause or "") for cause in causes)
+
+
 def test_a_run_in_lockstep_is_recorded_and_replays(broker, peer, tmp_path):
     variables = {"SOFTPID_BROKER": broker.url, "SOFTPID_NAME": "rig", "SOFTPID_LOCKSTEP": "1"}
     history, options = tmp_path / "h.db", {"lockstep": True, "broker": broker.url, "timeout": 1}

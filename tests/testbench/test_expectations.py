@@ -112,9 +112,28 @@ def test_a_score_cannot_pass_by_its_sign_or_for_want_of_a_reading():
     down = [event(20, "block.sp.value", 30)]
     assert not softpid.test(loop({"score": "L.ie", "max": 1}, event=down))
     blind = loop({"score": "L.iae", "max": 1}, set={"loop": {"L.sensor.fault": "open_wire"}})
-    assert "never good" in found(blind).message
+    assert "L.pv is bad at 0 s" in found(blind).message
+    dies = loop(
+        {"score": "L.iae", "max": 1e9}, event=[event(9, "loop.L.sensor.fault", "open_wire")]
+    )
+    assert "L.pv is bad at 9 s" in found(dies).message
     unsettled = loop({"score": "L.response_time", "max": 1e6}, duration=60, event=down)
     assert "cannot be measured" in found(unsettled).message
+
+
+@pytest.mark.parametrize("measure", ["overshoot", "decay_ratio", "offset"])
+def test_a_step_that_is_cut_short_does_not_pass(measure):
+    events = [event(20, "block.sp.value", 44), event(32, "plant.p.offset", 0)]
+    assert (
+        "still moves at 31.98 s"
+        in found(loop({"score": f"L.{measure}", "max": 50}, event=events)).message
+    )
+
+
+def test_a_pv_that_stays_beyond_its_setpoint_has_overshot():
+    events = [event(20, "block.sp.value", 44), event(20, "loop.L.mode", "manual")]
+    events.append(event(20, "loop.L.manual", 25))
+    assert found(loop({"score": "L.overshoot", "max": 0.1}, event=events)).value == approx(1.5)
 
 
 @pytest.mark.parametrize(

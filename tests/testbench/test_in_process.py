@@ -2,6 +2,7 @@
 
 import math
 import runpy
+import sys
 
 import numpy as np
 import pytest
@@ -93,7 +94,7 @@ def test_loss_and_jitter_are_seeded_and_keep_the_order():
     assert np.array_equal(lossy, seen(ramp(link={"loss": 0.3})), equal_nan=True)
     assert not np.array_equal(lossy, seen(ramp(link={"loss": 0.3, "seed": 1})), equal_nan=True)
     late = seen(ramp(link={"delay": 2, "jitter": 6}))
-    ages = (2.0 * np.arange(1001) - late)[np.isfinite(late)]
+    ages = (2.0 * np.arange(1001) - late)[np.isfinite(late)][1:]
     assert set(ages.round(6)) == {4, 6, 8} and (np.diff(late[np.isfinite(late)]) > 0).all()
 
 
@@ -118,7 +119,8 @@ def test_outputs_come_on_the_devices_scale_and_may_be_plain_numbers():
     ("answer", "verdict", "message"),
     [
         (lambda t: 1 / (t - 8), "invalid", "raised ZeroDivisionError"),
-        (lambda t: None, "invalid", "never gave an input a value"),
+        (lambda t: sys.exit(), "invalid", "raised SystemExit"),
+        (lambda t: None, "fail", "never gave a usable value to back"),
         (lambda t: {"bakc": 1}, "invalid", "did you mean 'back'"),
         (lambda t: math.nan if t == 8 else 1, "fail", "back is bad at 8 s"),
         (lambda t: "high", "fail", "back is bad at 0 s"),
@@ -127,6 +129,14 @@ def test_outputs_come_on_the_devices_scale_and_may_be_plain_numbers():
 def test_a_controller_that_goes_wrong(answer, verdict, message):
     result = softpid.test(ramp(), lambda t, dt, outputs: answer(t))
     assert (result.verdict, message in str(result), bool(result)) == (verdict, True, False)
+
+
+@pytest.mark.parametrize("answer", [lambda t: "ON", lambda t: math.nan, lambda t: None if t else 1])
+@pytest.mark.parametrize("link", ["output.t.link.loss", "input.back.link.loss"])
+def test_without_values_it_cannot_pass_even_behind_a_poor_link(answer, link):
+    system = ramp().with_values({link: "1%", "scenario.0.expect": [{"signal": "r.out", "min": 0}]})
+    assert softpid.test(system, lambda t, dt, outputs: answer(t)).verdict == "invalid"
+    assert softpid.test(system, lambda t, dt, outputs: np.bool_(t)).verdict == "pass"
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """What every block declares, and what it may ask of the engine while it is wired in."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+import keyword
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Protocol, TypeVar
 
 from pydantic import BaseModel, Field
@@ -13,6 +14,10 @@ from softpid.graph.terms import Cell, Keep, Term
 from softpid_plants.declare import Table
 
 _LABELS = ("description", "unit")
+_RESERVED_PORTS = (
+    *("t", "mode", "quality", "alarms", "unacknowledged", "tripped", "held", "halt"),
+    *("cascade", "tracking", "paused", "segment", "fresh"),
+)
 Leaf = float | str
 SWITCHED_OFF = "switched_off"
 """A controller's register that is 1 while its `off` is an operator's, and not just the file's."""
@@ -58,6 +63,9 @@ class Standstill(Settings, Protocol):
     stopped: bool  # the run is over, and nothing will be switched again
     tripped: bool  # the trip has reached this block
 
+    def is_known(self, key: str) -> bool:
+        """Whether the key's signal is settled by a controller or a guard, or is a number."""
+
 
 class Restart(Protocol):
     """A block whose cells and settings have been taken over from an earlier run."""
@@ -102,7 +110,9 @@ class Wiring(Settings, Protocol):
     def choice(self, key: str, words: Sequence[str]) -> Term:
         """The position of a word among `words`, or 0 and 1 for a flag."""
 
-    def register(self, key: str, rest: Term, keep: Keep = Keep.WARM) -> Cell:
+    def register(
+        self, key: str, rest: Term, keep: Keep = Keep.WARM, words: Sequence[str] = ()
+    ) -> Cell:
         """A cell that both the scan and the key's events and commands write."""
 
     def changes(self, *keys: str) -> bool:
@@ -145,6 +155,10 @@ class Block(Table):
     IS_SOURCE: ClassVar[bool] = False  # it reads no signal, and copies of it stay in step
     IS_DEVICE: ClassVar[bool] = False  # its signals come from the real world
     IS_PROCESS: ClassVar[bool] = False  # a simulated plant, whose ports have names of its own
+    IS_LOGIC: ClassVar[bool] = False  # an output takes any of its values but 0 for on
+    CUTS_CYCLES: ClassVar[bool] = False  # it reads what it feeds itself one scan late
+    LONGEST: ClassVar[float] = float("inf")  # the duration that it can be simulated for
+    OUTPUT_CELL: ClassVar[str] = ""  # of a controller that has scores: where its last output is
     MAY_SWING: ClassVar[bool] = False  # by design, it may keep a stable loop moving
     MODES: ClassVar[tuple[str, ...]] = ()  # a controller's; it also gives pv, sp, out and follows
     COMMANDS: ClassVar[tuple[str, ...]] = ()  # the keys that an operator may send
@@ -200,8 +214,8 @@ class Block(Table):
         """The signal that `out` follows only on average, and the period of that average."""
         return None
 
-    def planned(self) -> list[float]:
-        """The values that it is set to give, where the file lists them."""
+    def planned(self, port: str) -> list[float]:
+        """The values that a port is set to give, where the file lists them."""
         return []
 
     def check(self, name: str, blocks: Blocks) -> None:
@@ -218,6 +232,33 @@ class Block(Table):
     def settled(self, at: Standstill) -> dict[str, Signal]:
         """The signals once its memory has run out. A port that is left out keeps moving."""
         raise NotImplementedError(f"{type(self).__name__} must say where a stop leaves it")
+
+    def implied(self, key: str, value: object) -> Mapping[str, float]:
+        """What else is set whenever an event or a command sets a key to a value."""
+        return {}
+
+    def obstacle(self, key: str, value: object, now: Callable[[str], float]) -> str | None:
+        """Why an operator's command would do nothing, going by the block's signals."""
+        return None
+
+    def clock(self, now: float, run_time: float) -> dict[str, float]:
+        """The registers through which it is told the Unix time, in a run in real time."""
+        return {}
+
+    @property
+    def code_file(self) -> str | None:
+        """The user's Python file that it comes from."""
+        return None
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it passes a signal on through dynamics that no linear model shows."""
+        return False
+
+    @property
+    def can_be_held(self) -> bool:
+        """Whether it may force its safe output without a trip, as for want of a permit."""
+        return False
 
     def restarted(self, restart: Restart) -> None:
         """Make what was taken over fit to go on from."""
@@ -327,7 +368,7 @@ def _kind(leaf: Leaf) -> Hashable:
 def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Leaf]]:
     """Every plain value below a table, with its dotted key."""
     if isinstance(value, BaseModel):
-        value = value.__dict__
+        value = {key.removesuffix("_"): item for key, item in value.__dict__.items()}
     for key, item in value.items() if isinstance(value, dict) else enumerate(value):
         if item is None:
             continue
@@ -347,5 +388,16 @@ def lookup(value: Any, key: str) -> Any:
         elif isinstance(value, list | tuple):
             value = value[int(part)]
         else:
-            value = getattr(value, part)
+            value = getattr(value, attribute(part))
     return value
+
+
+def attribute(key: str) -> str:
+    """The name of a key's field, which cannot be one of Python's own words."""
+    return key + "_" if keyword.iskeyword(key) else key
+
+
+def check_port_name(name: str, taken: Iterable[str] = ()) -> None:
+    """For a signal that a user names. These have a meaning of their own in a block's state."""
+    if name.lower() in (*taken, *_RESERVED_PORTS) or name.startswith("alarm_"):
+        raise ValueError(f"an output cannot be called {name!r}; rename it")

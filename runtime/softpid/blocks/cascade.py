@@ -33,6 +33,14 @@ def origins(wire: object, blocks: Blocks) -> list[str]:
     return names
 
 
+def upstream(name: str, blocks: Blocks) -> list[str]:
+    """A block, and all that feed it by any way."""
+    names = [name]
+    for one in names:
+        names += dict.fromkeys(w.block for _, w in blocks[one].wires() if w.block not in names)
+    return names
+
+
 def devices(wire: object, blocks: Blocks) -> list[str]:
     """The inputs that a wire's value comes from."""
     return [name for name in origins(wire, blocks) if blocks[name].IS_DEVICE]

@@ -77,7 +77,7 @@ def _number_or_signal(value: object) -> float | SignalName:
     return float(value)
 
 
-def _number_or_flag(value: object) -> float:
+def number_or_flag(value: object) -> float:
     if isinstance(value, bool):
         return value
     if isinstance(value, str) and value.strip().lower() in ("true", "false"):
@@ -118,7 +118,7 @@ Range = Annotated[tuple[float, float], AfterValidator(_rising)]
 Wire = Annotated[SignalName, PlainValidator(_signal), WithJsonSchema({"type": "string"})]
 Source = Annotated[float | SignalName, PlainValidator(_number_or_signal), _NUMBER_OR_TEXT]
 NumberOrFlag = Annotated[
-    float | bool, PlainValidator(_number_or_flag), WithJsonSchema({"type": ["number", "boolean"]})
+    float | bool, PlainValidator(number_or_flag), WithJsonSchema({"type": ["number", "boolean"]})
 ]
 Word = Annotated[_T, BeforeValidator(_word)]
 """`Word[Literal[...]]`: one of some words, in any letter case."""

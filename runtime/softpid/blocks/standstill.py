@@ -76,7 +76,11 @@ def _is_guard(wire: SignalName | None, blocks: Blocks) -> bool:
 
 
 def _trips_by_itself(block: Block, blocks: Blocks) -> bool:
-    return block.has_trip_causes or (block.can_trip and not _is_guard(block.guard(), blocks))
+    return (
+        block.has_trip_causes
+        or block.can_be_held
+        or (block.can_trip and not _is_guard(block.guard(), blocks))
+    )
 
 
 def _upstream(wire: SignalName, blocks: Blocks) -> list[str]:
@@ -179,6 +183,10 @@ class _Block:
         return term(absent if value is None else value)
 
     flowing = number
+
+    def is_known(self, key: str) -> bool:
+        wire = lookup(self.block, key)
+        return not isinstance(wire, SignalName) or wire in self.scene.decided
 
     def fixed(self, key: str) -> Term:
         return term(lookup(self.block, key) or 0.0)

@@ -108,7 +108,7 @@ def _print(verdicts: "Verdicts") -> None:
     for scenario in verdicts.scenarios:
         for reason in scenario.reasons:
             print(f"{scenario.verdict}: {_plain(scenario.name)}: {reason}")
-        if scenario.cause:
+        if scenario.verdict == "invalid":
             for line in (scenario.log + scenario.device_output.splitlines())[-LAST_LINES:]:
                 print(f"    | {_plain(line)[:300]}")
     print(verdicts.tally)

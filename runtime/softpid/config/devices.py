@@ -9,6 +9,7 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PrivateAttr,
     WithJsonSchema,
     field_validator,
     model_validator,
@@ -231,7 +232,7 @@ class Output(Switched):
     )
     range: Ends | None = Field(None, description="the numbers that 0 and 100% are sent as")
     on_above: Number | None = Field(
-        None, description="on above this; by default 50 for out, heat and cool, else 0.5"
+        None, description="on above this; by default 50 for a percentage, 0 for logic, else 0.5"
     )
     template: Payload | None = Field(
         None, description=f"the payload, with {PLACEHOLDER} for the number or the word"
@@ -244,6 +245,18 @@ class Output(Switched):
         None,
         description="the signal's value on a stop or a trip; by default what safe_output makes it",
     )
+
+    _is_logic: bool = PrivateAttr(False)
+
+    def read_as_logic(self, is_logic: bool) -> None:
+        self._is_logic = is_logic
+
+    def is_on(self, value: float) -> bool:
+        if self.on_above is not None:
+            return value > self.on_above
+        if self._is_logic:
+            return value != 0
+        return value > (50 if self.source.port in ("out", "heat", "cool") else 0.5)
 
     @model_validator(mode="after")
     def _can_be_sent(self) -> Self:

@@ -35,7 +35,7 @@ def schema() -> JsonSchemaValue:
 
     own_file = [{"type": "string", "pattern": r"\.py(:\w+)?$"}]
     config["properties"]["plant"]["additionalProperties"] = by_kind("model", plants, own_file)
-    config["properties"]["block"]["additionalProperties"] = by_kind("type", BLOCKS, [])
+    config["properties"]["block"]["additionalProperties"] = by_kind("type", BLOCKS, own_file)
     for unused in ("PlantBlock", "Block"):
         definitions.pop(unused, None)
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "softpid config"}

@@ -5,12 +5,18 @@ from typing import Annotated, NamedTuple
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
-from softpid.blocks.keys import Duration, Number
+from softpid.blocks.keys import Duration, Number, number
 from softpid.config import paths
 from softpid.config.events import Event
 from softpid.config.messages import validate
 from softpid.errors import InputError
 from softpid_plants.declare import Table
+
+
+def _share(given: object) -> object:
+    is_percent = isinstance(given, str) and given.strip().endswith("%")
+    return number(str(given).strip()[:-1]) / 100 if is_percent else given
+
 
 _Code = Annotated[
     Number | None,
@@ -24,10 +30,16 @@ class LinkFaults(Table):
 
     delay: Duration = Field(0.0, description="each message arrives this late")
     jitter: Duration = Field(0.0, description="and up to this much later, at random but in order")
-    loss: float = Field(0.0, ge=0, le=1, description="the share of messages that is lost")
+    loss: Annotated[
+        float, BeforeValidator(_share), WithJsonSchema({"type": ["number", "string"]})
+    ] = Field(0.0, ge=0, le=1, description="the share of messages that is lost")
     silent: bool = Field(False, description="none arrives")
     code: _Code = Field(None, description='a number that arrives instead; "none" ends that')
     seed: int = Field(0, ge=0, lt=2**53, description="of the jitter and the loss")
+
+    @property
+    def lets_nothing_through(self) -> bool:
+        return self.silent or self.loss == 1 or self.code is not None
 
     @property
     def is_active(self) -> bool:

@@ -23,7 +23,7 @@ from softpid.config.devices import Input, Mqtt, Output
 from softpid.config.events import Change, Event
 from softpid.config.link_faults import LinkChange
 from softpid.config.messages import validate
-from softpid.config.plant_files import find_model
+from softpid.config.plant_files import find_block, find_model
 from softpid.config.plausible import plausible_spans
 from softpid.config.retention import History
 from softpid.config.scenarios import MAX_SCENARIOS, Scenario
@@ -66,6 +66,7 @@ class Config(Table):
     _folder: Path = PrivateAttr(Path())
     _source: str = PrivateAttr("")
     _blocks: dict[str, Block] = PrivateAttr({})
+    _scored: dict[str, Block] = PrivateAttr({})
     _sections: dict[str, str] = PrivateAttr({})
     _changes: list[Change] = PrivateAttr([])
     _link_changes: dict[str, list[LinkChange]] = PrivateAttr({})
@@ -142,9 +143,9 @@ class Config(Table):
         return self._link_changes
 
     @property
-    def scored(self) -> Mapping[str, Loop | External]:
+    def scored(self) -> Mapping[str, Block]:
         """The controllers that have scores."""
-        return {**self.loop, **self.external} if self.external else self.loop
+        return self._scored
 
     @property
     def plausible(self) -> Mapping[str, Span]:
@@ -239,6 +240,7 @@ class Config(Table):
                 if name in blocks:
                     raise InputError(f"{section}.{name}: {self.path_of(name)} has the same name")
                 blocks[name], sections[name] = block, section
+        self._scored = {name: block for name, block in blocks.items() if block.OUTPUT_CELL}
         if not blocks:
             raise InputError("there is nothing to run; add a [loop.NAME] or a [plant.NAME]")
 
@@ -249,15 +251,15 @@ class Config(Table):
         kind = table.get(paths.match(key, table))
         if not isinstance(kind, str):
             raise InputError(f'{where}.{key}: is required; add {key} = "..."')
-        if section == "block":
+        if section == "block" and ".py" not in kind:
             known = paths.match(kind.strip(), BLOCKS)
             if known is None:
                 raise InputError(f"{where}.type: unknown type {kind!r}; {nearest(kind, BLOCKS)}")
             return validate(BLOCKS[known], table, where)
         try:
-            model = find_model(kind, self._folder)
+            model = (find_block if section == "block" else find_model)(kind, self._folder)
         except ValueError as error:
-            raise InputError(f"{where}.model: {error}") from None
+            raise InputError(f"{where}.{key}: {error}") from None
         return validate(model, table, where)
 
     def _check_run(self) -> None:
@@ -266,6 +268,10 @@ class Config(Table):
                 f"duration: {self.ticks:.3g} ticks is above the limit of {MAX_TICKS:.0e}; "
                 "shorten it or lengthen the tick"
             )
+        for name, block in self.block.items():
+            if (self.duration or 0) > block.LONGEST:
+                longest = f"{block.LONGEST / 86400:,.0f} days"
+                raise InputError(f"duration: block.{name} can be simulated for {longest} at most")
         for name, loop in self.loop.items():
             if loop.deviation and (self.input or self.output):
                 raise InputError(
@@ -294,6 +300,8 @@ class Config(Table):
                     holder = lookup(table, above) if above else table
                     store = holder if isinstance(holder, dict | list) else vars(holder)
                     store[int(last) if isinstance(store, list) else last] = spelled  # type: ignore[index]
+        for output in self.output.values():
+            output.read_as_logic(self._blocks[output.source.block].IS_LOGIC)
 
     def _check_structure(self) -> None:
         for name, block in self._blocks.items():
@@ -340,7 +348,8 @@ class Config(Table):
                     if event.over and (isinstance(new, str | bool) or old is None):
                         raise InputError(f"{event.set}: only a number that is set can be ramped")
                     if single or new != old:
-                        self._changes.append(Change(index, name, part, new))
+                        sets = {part: new, **before.implied(part, new)}
+                        self._changes += [Change(index, name, *pair) for pair in sets.items()]
             except InputError as error:
                 raise InputError(f"event.{index} (at {show_duration(event.at)}): {error}") from None
         for name, output in self.output.items():

@@ -28,7 +28,12 @@ def safe_values(config: Config, name: str, setting: Numbers | None = None) -> Sa
     output = config.output[name]
     found = fate(output.source, config.blocks, setting)
     if output.safe is None:
-        return Safe(found.on_stop, found.on_trip, found)
+        block = config.blocks[output.source.block]
+        port = block.port(output.source.port)
+        # As in a PLC, what logic has switched on goes off with the run.
+        is_relay = block.IS_LOGIC and port.role.passes_trips and (port.flag or output.on)
+        on_stop = 0.0 if found.on_stop is None and is_relay else found.on_stop
+        return Safe(on_stop, found.on_trip, found)
     return Safe(output.safe, output.safe if found.is_forced else found.on_trip, found)
 
 
@@ -102,6 +107,9 @@ def _loose_outputs(config: Config, safe: Mapping[str, Safe]) -> Iterator[str]:
 def _is_on(config: Config, output: Output, value: float | None) -> bool:
     """In the upper half of its range. A current or a pressure may work either way round."""
     unit, ends = config.scale(output.source)
+    block = config.blocks[output.source.block]
+    if block.IS_LOGIC and (output.on or block.port(output.source.port).flag):
+        return value is not None and output.is_on(value)
     if value is None or ends is None or unit in ("mA", "psi"):
         return False
     return value > sum(ends) / 2
@@ -126,6 +134,8 @@ def _is_command(config: Config, output: Output) -> bool:
         return False
     if config.blocks[wire.block].port(wire.port).role is Role.READING:
         return False
+    if any(config.blocks[name].MODES for name in cascade.behind(wire, config.blocks)):
+        return True
     behind = cascade.origins(wire, config.blocks)
     return not any(config.blocks[name].IS_PROCESS or name in config.sensor for name in behind)
 
@@ -235,11 +245,11 @@ def _in_blocks(config: Config) -> Iterator[str]:
         for key in block.FAULTS:
             if lookup(block, key) not in _NO_FAULT and _reads_device(config, name):
                 yield _injected(f"{config.path_of(name)}.{key}")
-    for name, plant in config.plant.items():
-        if ".py" in plant.model:
+        if block.code_file:
+            path = config.path_of(name)
             yield (
-                f"plant.{name}: the plant file {plant.model} is Python code, which is run whenever "
-                "this config is loaded; use it only if you trust it"
+                f"{path}: the {path.partition('.')[0]} file {block.code_file} is Python code, "
+                "which is run whenever this config is loaded; use it only if you trust it"
             )
 
 

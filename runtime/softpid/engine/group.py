@@ -33,12 +33,10 @@ class Group:
         self.columns = {name: column for column, name in enumerate(dict.fromkeys(record))}
         self.rest = find_rest(network)
         last = Cell(last_tick, setting=True) if np.isfinite(last_tick).any() else None
-        scored = network.config.loop.keys() & network.blocks.keys()
-        scored |= network.config.external.keys() & network.blocks.keys()
         self.sums = {
             name: scores.sums(network.signals, name, last, score_on)
-            for name in network.blocks
-            if score_on and name in scored
+            for name, block in network.blocks.items()
+            if score_on and block.OUTPUT_CELL
         }
         keep = [cell for cells in self.sums.values() for cell in cells.values()]
         recorded = [network.signal(name) for name in self.columns]

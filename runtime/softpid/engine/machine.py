@@ -167,7 +167,7 @@ class Machine(ScanMemory):
     def swept_scores(self) -> dict[str, dict[str, Array]]:
         """With `varied`: each loop's scores so far, in each run."""
         totals = self._totals()
-        return {loop: totals[self._places[loop][0].group][loop] for loop in self.config.loop}
+        return {loop: totals[self._places[loop][0].group][loop] for loop in self.config.scored}
 
     def scores(self) -> dict[str, Scores]:
         """Each loop's scores so far."""

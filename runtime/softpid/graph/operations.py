@@ -19,6 +19,10 @@ class Op(StrEnum):
     ABS = auto()
     SQRT = auto()
     FLOOR = auto()
+    EXP = auto()
+    LOG = auto()
+    POW = auto()
+    REM = auto()  # with the sign of the dividend, as C's fmod
     LESS = auto()
     AT_MOST = auto()
     EQUAL = auto()
@@ -77,6 +81,12 @@ ARITHMETIC = {
     Op.ABS: Arithmetic(np.abs, lambda a: (np.sign(a),), _call("fabs")),
     Op.SQRT: Arithmetic(np.sqrt, lambda a: (0.5 / np.sqrt(a),), _call("sqrt")),
     Op.FLOOR: Arithmetic(np.floor, lambda a: (0,), _call("floor")),
+    Op.EXP: Arithmetic(np.exp, lambda a: (np.exp(a),), _call("exp")),
+    Op.LOG: Arithmetic(np.log, lambda a: (1 / a,), _call("log")),
+    Op.POW: Arithmetic(
+        np.power, lambda a, b: (b * np.power(a, b - 1), np.power(a, b) * np.log(a)), _call("pow", 2)
+    ),
+    Op.REM: Arithmetic(np.fmod, lambda a, b: (1, -np.trunc(a / b)), ("frem double {0}, {1}",)),
     Op.LESS: _test(np.less, "olt"),
     Op.AT_MOST: _test(np.less_equal, "ole"),
     Op.EQUAL: _test(np.equal, "oeq"),

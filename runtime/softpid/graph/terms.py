@@ -6,6 +6,7 @@ graph to find the state of rest, and compiles it into the scan.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TypeAlias, TypeVar
@@ -130,6 +131,14 @@ def apply(op: Op, *values: Value) -> Term:
 
 def select(condition: Value, if_true: Value, if_false: Value) -> Term:
     return apply(Op.SELECT, condition, if_true, if_false)
+
+
+def pick(index: Term, values: Sequence[Term]) -> Term:
+    """The value at a position, or the last one beyond it."""
+    value = values[0]
+    for position, other in enumerate(values[1:], 1):
+        value = select(index >= position, other, value)
+    return value
 
 
 def minimum(a: Value, b: Value) -> Term:

@@ -46,8 +46,8 @@ class FaultyLink(Generic[Message]):
             if chance.random() < faults.loss:
                 return
             late = faults.jitter * chance.random()
-        # Before a clock has started, a message that is late would never arrive.
-        due = runtime.time() + faults.delay + late if runtime.scans or runtime.is_stepped else 0.0
+        # The link is taken to have carried the first message since before the start.
+        due = runtime.time() + faults.delay + late if runtime.scans else 0.0
         if not faults.silent:
             arriving = message if faults.code is None else self._coded(faults.code)
             self._under_way.append((due, arriving))

@@ -113,6 +113,7 @@ class Intake:
 
     def complain(self, why: object) -> None:
         """Something came that holds no reading."""
+        self.runtime.traffic.complaints[self.name] = why
         self._warn("%s: %s", self._place, why)
 
     def _age(self, stamp: float, retained: bool) -> float:

@@ -8,6 +8,8 @@ import math
 from collections.abc import Iterable, Mapping
 from numbers import Real
 
+import numpy as np
+
 from softpid.config.devices import Output
 from softpid.errors import DeviceError, nearest
 from softpid.io.faulty_link import FaultyOutputs
@@ -21,9 +23,15 @@ class Lockstep:
         self.runtime, self._safe = safe.runtime, safe
         self._intakes = {intake.name: intake for intake in intakes}
         self._faults = FaultyOutputs(safe, self.runtime.config.output, lambda _, code: code)
+        self._offered: tuple[int, list[tuple[str, Level]]] = -1, []
 
     def offer(self) -> list[tuple[str, Level]]:
-        """What reaches the device on the next tick, by output. Call it once for each tick."""
+        """What reaches the device on the next tick, by output."""
+        if self._offered[0] != self.runtime.next_tick:  # chance has one say on each tick
+            self._offered = self.runtime.next_tick, self._offer()
+        return self._offered[1]
+
+    def _offer(self) -> list[tuple[str, Level]]:
         values = self._safe.values_in(self.runtime.preview()).tolist()
         outputs = zip(self.runtime.config.output.items(), values, strict=True)
         levels = ((name, _as_sent(output, value)) for (name, output), value in outputs)
@@ -58,10 +66,9 @@ def _take(intake: Intake, value: object) -> None:
     keys = intake.keys
     if keys.on and keys.off and isinstance(value, str):
         value = {keys.on.lower(): True, keys.off.lower(): False}.get(value.strip().lower(), value)
-    if isinstance(value, bool) or (keys.on and value in (0, 1)):
+    if isinstance(value, bool | np.bool_) or (keys.on and value in (0, 1)):
         intake.take(bool(value))
     elif isinstance(value, Real) and not keys.on and math.isfinite(value):
         intake.take(float(value))
     else:
-        intake.runtime.traffic.heard(intake.name)
         intake.fail(f"{repr(value)[:60]} is not a usable value")

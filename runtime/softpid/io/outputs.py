@@ -12,7 +12,6 @@ from softpid.live.safe import SafeState
 from softpid.live.throttle import Throttle
 
 CHECK_EVERY = 0.05  # between scans, this often
-_PERCENT_PORTS = ("out", "heat", "cool")
 
 Level = bool | float
 """What a device is told or tells: on or off, or a number on its own scale."""
@@ -26,11 +25,7 @@ def level_of(output: Output, value: float) -> Level | None:
         value = output.range[0] + (output.range[1] - output.range[0]) * value / 100
     if not math.isfinite(value):
         return None
-    if output.on is None:
-        return value
-    if output.on_above is not None:
-        return value > output.on_above
-    return value > (50 if output.source.port in _PERCENT_PORTS else 0.5)
+    return value if output.on is None else output.is_on(value)
 
 
 class OutputSchedule(Generic[Payload]):

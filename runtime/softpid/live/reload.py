@@ -80,9 +80,10 @@ async def reload(session: Session, path: Path, values: Mapping[str, object] | No
 def _read(running: Config, path: Path, values: Mapping[str, object] | None) -> tuple[Config, Edits]:
     config = load(path, values).in_order_of(running)  # the run knows them by their positions
     edits = differences(running, config)
-    for name in running.plant.keys() & config.plant.keys():
-        if type(running.plant[name]) is not type(config.plant[name]):
-            raise InputError(f"{path}: plant.{name}: its model changed, which needs a restart")
+    for name, block in running.blocks.items():
+        if name in config.blocks and type(block) is not type(config.blocks[name]):
+            where = running.path_of(name)
+            raise InputError(f"{path}: {where}: its model changed, which needs a restart")
     return config, edits
 
 
@@ -109,7 +110,7 @@ def _writes(session: Session, config: Config, edits: Edits) -> list[Write]:
             fixed.append(path)
         elif key == "mode" and _is_switched_off(session, name):
             log.warning("%s: it was switched off by a command, and stays so", path)
-        elif key not in (*BUTTONS, "relay.start", "relay.abort") and not (
+        elif key not in (*BUTTONS, "command", "relay.start", "relay.abort") and not (
             now is None and key in FOLLOWERS
         ):
             by_block[name][key] = now

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from softpid.blocks.block import lookup
 from softpid.blocks.keys import SignalName
 from softpid.config.model import Config
 from softpid.graph.arrays import Array
@@ -28,7 +29,7 @@ _SHADES = (("mode", GREY, "not in auto"), ("tripped", ORANGE, "tripped"))
 
 def _others(config: Config) -> list[str]:
     """Plant outputs that no loop measures, and plant inputs that events or blocks move."""
-    measured = {loop.pv for loop in config.scored.values()}
+    measured = {lookup(loop, "pv") for loop in config.scored.values()}
     moved = {f"{c.block}.{c.key.removeprefix('inputs.')}" for c in config.changes}
     names = []
     for name, plant in config.plant.items():

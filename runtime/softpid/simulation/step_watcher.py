@@ -82,10 +82,10 @@ class StepWatcher:
 def _knob(config: Config, loop: str) -> tuple[str, str] | None:
     """The block and key whose number is a loop's setpoint."""
     keys = config.scored[loop]
-    if not isinstance(keys.setpoint, SignalName):
-        return None if keys.setpoint is None else (loop, "setpoint")
-    key = config.blocks[keys.setpoint.block].KNOB
-    return (keys.setpoint.block, key) if key and getattr(keys, "cascade", True) else None
+    if not isinstance(setpoint := lookup(keys, "setpoint"), SignalName):
+        return None if setpoint is None else (loop, "setpoint")
+    key = config.blocks[setpoint.block].KNOB
+    return (setpoint.block, key) if key and getattr(keys, "cascade", True) else None
 
 
 def _thinned(start: int, stop: int, dense: int) -> NDArray[np.int64]:

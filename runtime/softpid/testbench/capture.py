@@ -4,14 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from softpid.blocks.ports import GOOD
 from softpid.engine.machine import status_of
 from softpid.engine.scores import Scores
-from softpid.errors import DeviceError
+from softpid.errors import DeviceError, show_duration
 from softpid.live.scan.runtime import Runtime
 from softpid.simulation.simulate import loop_results
 from softpid.simulation.step_watcher import StepWatcher
 from softpid.testbench.judge import Record
 from softpid.testbench.results import ScenarioResult
+from softpid.testbench.silence import Silence, unheard
 
 Progress = Callable[[float], None]
 """Is told the share of the scenario that has run."""
@@ -37,6 +39,7 @@ class Capture:
             dict(zip(signals, half, strict=True)) for half in np.split(self._rows, 2)
         )
         self._record = result.record = Record(values, qualities, {})
+        self.silence = Silence(runtime, self._record)
         self._cursor = 0
         self._scores: dict[str, Scores] = {}
 
@@ -45,6 +48,10 @@ class Capture:
         if lost:
             raise DeviceError(f"{lost:,} ticks came too fast to be recorded; lower --speed")
         self._rows[:, ticks] = values.T
+        if len(ticks) and (hang := self.silence.hang(int(ticks[-1]) + 1)):
+            if not self.runtime.is_stepped:
+                raise DeviceError(hang)
+            self._result.doubt = self._result.doubt or hang  # it still answers, so it can fail
         self._progress(self.runtime.next_tick / (self.last + 1))
 
     def before_last_tick(self) -> None:
@@ -63,8 +70,11 @@ class Capture:
     def finish(self) -> None:
         self.take()
         machine, record = self.runtime.machine, self._record
-        if self.runtime.config.input and not self.runtime.traffic.heard_at:
-            raise DeviceError("the device answered every tick, but never gave an input a value")
+        if silent := unheard(self.runtime):
+            self._result.doubt = f"the device never gave a usable value to {silent}"
+        for name in machine.config.input:
+            if lost_for := np.count_nonzero(record.qualities[name] > GOOD) * machine.config.tick:
+                self._result.warnings.append(f"{name} was not good for {show_duration(lost_for)}")
         for name, scores in machine.scores().items():
             self._scores[name]["travel"] = scores["travel"]
         steps, ticks = StepWatcher(machine), np.arange(self.last + 1)

@@ -55,11 +55,12 @@ def called(controller: Controller, result: ScenarioResult, progress: Progress) -
     with contextlib.closing(runtime):
         intakes = [Intake(runtime, name, "the controller") for name in config.input]
         steps = Lockstep(Session(runtime).safe, intakes)
+        result.log.clear()  # of the warnings about the scenario's own faults
 
         def guarded(call: Callable[..., object], *arguments: object) -> object:
             try:
                 return call(*arguments)
-            except Exception as error:
+            except (Exception, SystemExit) as error:
                 result.device_output = "".join(traceback.format_exception(error))
                 at = show_duration(runtime.time())
                 raise DeviceError(f"the controller raised {error!r} at t = {at}") from None

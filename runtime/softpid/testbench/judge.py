@@ -11,8 +11,9 @@ from softpid.blocks.ports import GOOD, QUALITIES
 from softpid.config.model import Config
 from softpid.errors import show_duration
 from softpid.graph.arrays import Array, Mask
-from softpid.simulation.simulate import LoopResult
-from softpid.testbench.plan import STEP_MEASURES, Check
+from softpid.simulation.simulate import LoopResult, StepMeasures
+from softpid.step_measures import SETTLED
+from softpid.testbench.plan import Check
 
 Verdict = Literal["pass", "fail", "invalid"]
 
@@ -134,24 +135,46 @@ def judge(check: Check, record: Record, config: Config) -> Finding:
 
 def _judge_score(check: Check, record: Record, config: Config) -> Finding:
     what, name, measure = check.text(config), str(check.subject), check.subject.port
-    for port in ("pv", "out") if measure in ("travel", "time_saturated") else ("pv",):
-        signal = f"{check.subject.block}.{port}"
-        # Ticks without a PV add no error, so a loop that is blind throughout would score best.
-        if not (record.qualities[signal] == GOOD).any():
-            return Finding(what, name, "fail", f"{signal} is never good, so {name} means nothing")
+    signal = f"{check.subject.block}.{'out' if measure in ('travel', 'time_saturated') else 'pv'}"
+    quality = record.qualities[signal]
+    # A tick without a reading adds nothing, so a loop that is blind would score best.
+    for first, last in check.steps or [(int(np.argmax(quality == GOOD)), config.ticks)]:
+        if (lost := np.flatnonzero(quality[first : last + 1] > GOOD)).size:
+            at = float(first + lost[0]) * config.tick
+            state = f"{signal} is {QUALITIES[int(quality[first + lost[0]])]} at {_time(at)}"
+            return Finding(what, name, "fail", f"{name} cannot be measured: {state}", at)
     loop = record.loops[check.subject.block]
-    if measure not in STEP_MEASURES:
+    if not check.steps:
         return _judge_number(check, what, cast(Mapping[str, float], loop)[measure], None)
-    findings = []
-    for step in loop["steps"]:
-        if check.first <= round(step["at"] / config.tick) <= check.last:
-            value = cast(Mapping[str, float | None], step)[measure]
-            if measure == "decay_ratio" and value is None and step["overshoot"] is not None:
-                value = 0.0  # there is no second swing
-            findings.append(_judge_number(check, what, value, step["at"]))
-    decisive = (one for one in findings if (one.verdict == "pass") == check.once)
-    unmeasured = Finding(what, name, "fail", f"{name} cannot be measured: the PV is not finite")
-    return next(decisive, findings[0] if findings else unmeasured)
+    by_start, findings = {round(step["at"] / config.tick): step for step in loop["steps"]}, []
+    for first, last in check.steps:
+        at, step = first * config.tick, by_start.get(first)
+        pv = record.values[signal][first : last + 1]
+        finding = _judge_number(check, what, _measure(step, measure) if step else None, at)
+        if finding.verdict == "pass" and step and not _is_complete(step, measure, pv):
+            why = f"the PV still moves at {_time(last * config.tick)}, the next event or the end"
+            message = f"{name} cannot be measured for the step at {_time(at)}: {why}"
+            finding = Finding(what, name, "fail", message, at)
+        findings.append(finding)
+    return next((one for one in findings if (one.verdict == "pass") == check.once), findings[0])
+
+
+def _measure(step: StepMeasures, measure: str) -> float | None:
+    value, overshoot = cast(Mapping[str, float | None], step)[measure], step["overshoot"]
+    if overshoot is None:
+        return value
+    if measure == "overshoot":  # a PV that stays beyond its setpoint has overshot that too
+        beyond = -step["offset"] / step["size"]
+        return overshoot if beyond < SETTLED else (1 + overshoot) * (1 + beyond) - 1
+    return value or 0.0 if measure == "decay_ratio" else value  # it has no second swing
+
+
+def _is_complete(step: StepMeasures, measure: str, pv: Array) -> bool:
+    """Whether enough of the response was seen. One that is cut short looks well behaved."""
+    if measure == "rise_time" or (step["period"] is not None and measure != "offset"):
+        return True
+    *_, before, last = (np.nanmean(part) for part in np.array_split(pv, min(8, len(pv))))
+    return bool(abs(last - before) < 0.02 * abs(step["size"]))
 
 
 def _judge_number(check: Check, what: str, value: float | None, at: float | None) -> Finding:

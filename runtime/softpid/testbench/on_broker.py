@@ -5,13 +5,14 @@ import os
 import threading
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import Future
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 
 from softpid.config.devices import PASSWORD_VARIABLE, Address
 from softpid.errors import DeviceError, listed, show_duration
 from softpid.io.mqtt import clock as lockstep
 from softpid.io.mqtt.link import BrokerLink, served
+from softpid.live.scan import clock
 from softpid.live.session import Session
 from softpid.live.supervisor import supervise
 from softpid.testbench import real_time
@@ -19,6 +20,7 @@ from softpid.testbench.capture import Capture, Progress
 from softpid.testbench.device import Device
 from softpid.testbench.results import ScenarioResult
 
+LISTEN = 0.1  # seconds
 NAGLE = (0.038, 0.1)  # seconds that a tick takes, if TCP waits for a delayed acknowledgement
 
 
@@ -110,6 +112,10 @@ class _Run:
                 if self._device:
                     self._device.check()
 
+            self.result.log.clear()  # of the warnings about the scenario's own faults
+            session.safe.until_first_tick = session.runtime.preview().copy()
+            if bench.command and not bench.address.embedded:
+                await self._hear_nobody(ticker)
             if bench.command:
                 self._device = Device(bench.command, self._variables(session))
             try:
@@ -119,13 +125,28 @@ class _Run:
                     resend = link.dispatcher.schedule.start_over
                     await real_time.run(session, self.capture, bench.timeout, check, resend)
                     self.result.warnings += real_time.doubts(session.runtime)
-            finally:
-                self.capture.take()
+            except DeviceError:
+                with suppress(DeviceError):
+                    self.capture.take()
+                raise
             self._is_whole = True
 
         session.pace = pace
         async with link.running():
             yield
+
+    async def _hear_nobody(self, ticker: lockstep.Clock | None) -> None:
+        """A device that was left running would answer in place of the one under test."""
+        runtime, end = self.capture.runtime, clock.now() + LISTEN
+        if ticker:
+            ticker.after_tick = lambda: True
+            await ticker.run(lambda: clock.now() > end)
+        await asyncio.sleep(end - clock.now())
+        if runtime.scans or runtime.traffic.heard_at:
+            raise DeviceError(
+                f"another device answers on {self.bench.address} before this one has been "
+                "started; stop it, or leave out --device to test that one"
+            )
 
     async def _in_lockstep(self, ticker: lockstep.Clock, check: real_time.Check) -> None:
         def must_retry() -> bool:
@@ -137,6 +158,10 @@ class _Run:
         self.first_answers = ticker.first_answers
         if self.capture.runtime.next_tick > self.capture.last:
             self.capture.finish()
+        if ticker.repeats:
+            self.result.warnings.append(
+                f"{ticker.repeats:,} ticks were answered twice; see that only one device is running"
+            )
         if NAGLE[0] < ticker.usual_wait < NAGLE[1]:
             self.result.warnings.append(
                 f"each tick took {show_duration(round(ticker.usual_wait, 3))}, as when TCP holds "

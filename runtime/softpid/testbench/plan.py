@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from softpid.blocks.keys import SignalName, number, seconds
 from softpid.config import paths
@@ -36,6 +36,7 @@ class Check:
     near: float | SignalName | None
     within: float
     once: bool
+    steps: tuple[tuple[int, int], ...] = ()  # of a step measure: the first and last tick of each
 
     def shown(self, value: float, digits: int = 6) -> str:
         measure = self.subject.port if self.is_score else ""
@@ -71,6 +72,8 @@ class Plan:
         loops = list(self.config.scored)
         names = [f"{k}.{port}" for k in loops[:MAX_LOOPS] for port in ("pv", "sp", "out")]
         names += [f"{k}.pv" for k in loops]
+        names += [*self.config.input, *(output.source for output in self.config.output.values())]
+        names += [s for k in self.config.external.values() for s in (k.pv, k.out)]
         for check in self.checks:
             if check.is_score:
                 names += [f"{check.subject.block}.{port}" for port in ("pv", "out")]
@@ -131,8 +134,9 @@ def _plan(base: Config, scenario: Scenario) -> Plan:
     for index, expectation in enumerate(scenario.expect):
         try:
             check = _check(expectation, config)
-            starts = [step.ticks[0] for step in steps if step.loop == check.subject.block]
-            _check_steps(check, starts)
+            if check.is_score and check.subject.port in STEP_MEASURES:
+                spans = (step.ticks for step in steps if step.loop == check.subject.block)
+                check = _with_steps(check, [(int(ticks[0]), int(ticks[-1])) for ticks in spans])
         except ValueError as error:
             raise InputError(f"expect.{index}: {error}") from None
         plan.checks.append(check)
@@ -208,13 +212,13 @@ def _number(value: float | str, measure: str) -> float:
     return seconds(value) if measure in TIMES else number(value)
 
 
-def _check_steps(check: Check, starts: Sequence[int]) -> None:
-    needs_step = check.is_score and check.subject.port in STEP_MEASURES
-    if needs_step and not any(check.first <= start <= check.last for start in starts):
+def _with_steps(check: Check, spans: Sequence[tuple[int, int]]) -> Check:
+    if not (steps := tuple(span for span in spans if check.first <= span[0] <= check.last)):
         raise InputError(
             f"{check.subject} needs a step of the setpoint, and none begins in its window; make "
             "one with an event on a loop's setpoint, or on the value block that is the setpoint"
         )
+    return replace(check, steps=steps)
 
 
 def _doubts(given: Expectation, check: Check, config: Config) -> Iterator[str]:

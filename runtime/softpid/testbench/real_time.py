@@ -4,11 +4,11 @@ import asyncio
 import math
 from collections.abc import Callable, Iterator
 
-from softpid.blocks import cascade
-from softpid.errors import DeviceError, listed, show_duration
+from softpid.errors import DeviceError, show_duration
 from softpid.live.scan.runtime import Runtime
 from softpid.live.session import Session
 from softpid.testbench.capture import Capture
+from softpid.testbench.silence import unheard
 
 Check = Callable[[], None]
 """Raises a DeviceError if the device or its link has gone."""
@@ -22,19 +22,18 @@ async def run(
     session: Session, capture: Capture, timeout: float, check: Check, resend: Callable[[], None]
 ) -> None:
     runtime = session.runtime
-    session.safe.until_first_tick = runtime.preview().copy()
     await _first_words(runtime, timeout, check, resend)
-    watch = _Watch(session, timeout)
+    watch = _Watch(capture, timeout)
     runtime.start()
     while runtime.running:
         await asyncio.sleep(LOOK_EVERY)
-        capture.take()
         check()
         if (missed := runtime.stats()["missed"]) > MOST_MISSED * capture.last:
             raise DeviceError(
                 f"{missed:,} of {capture.last:,} ticks were missed, as the machine is too busy; "
                 "lower --speed, or use --lockstep"
             )
+        capture.take()
         watch.look()
     capture.before_last_tick()
     runtime.tick()
@@ -45,55 +44,37 @@ async def _first_words(
     runtime: Runtime, timeout: float, check: Check, resend: Callable[[], None]
 ) -> None:
     """The scenario's clock starts once the device is there."""
-    config, heard = runtime.config, runtime.traffic.heard_at
-    outs = (cascade.devices(external.out, config.blocks) for external in config.external.values())
-    wanted, step = {name for names in outs for name in names}, LOOK_EVERY / 10
+    step = LOOK_EVERY / 10
     for turn in range(1, round(timeout / step) + 2):  # counted, so that our own stall is no delay
         await asyncio.sleep(step)
-        if heard and wanted <= heard.keys():
+        if not unheard(runtime):
             return
         check()
         if not turn % round(RESEND_EVERY / step):
             resend()
-    silent = [config.input[name].topic for name in config.input if name not in heard]
     raise DeviceError(
-        f"the device never spoke: no reading came on {listed(silent)} within "
-        f"{show_duration(timeout)}; if it is just slow, raise --timeout"
+        f"the device never spoke within {show_duration(timeout)}: there is no value for "
+        f"{unheard(runtime)}; if it is just slow, raise --timeout"
     )
 
 
 class _Watch:
-    """Tells a device that hangs from one that is quiet because the scenario has cut it off."""
+    """For a device that hangs long before its input goes stale."""
 
-    def __init__(self, session: Session, timeout: float) -> None:
-        self._session, self._timeout = session, timeout * session.runtime.speed
-        self._excused_at = self._heard_at = self._longest = 0.0
+    def __init__(self, capture: Capture, timeout: float) -> None:
+        self._capture, self._timeout = capture, timeout * capture.runtime.speed
+        self._heard_at = self._longest = 0.0
 
     def look(self) -> None:
-        session, runtime = self._session, self._session.runtime
-        now, heard = runtime.time(), runtime.traffic.heard_at
-        if (latest := max(heard.values())) > self._heard_at:
-            self._longest = max(self._longest, latest - max(self._heard_at, self._excused_at))
-            self._heard_at = latest
-        if session.safe.is_overruled.any() or _has_faulty_output(runtime):
-            self._excused_at = now
-        quiet = now - max(self._heard_at, self._excused_at)
-        stale_after = min(runtime.config.input[name].stale_after for name in heard)
-        if quiet > stale_after or (quiet > self._timeout and quiet > 10 * self._longest > 0):
-            why = "its stale_after" if quiet > stale_after else "--timeout"
+        runtime = self._capture.runtime
+        since = max(self._heard_at, self._capture.silence.excused_at)
+        if (latest := max(runtime.traffic.heard_at.values())) > self._heard_at:
+            self._longest, self._heard_at = max(self._longest, latest - since), latest
+        elif self._longest and runtime.time() - since > max(self._timeout, 10 * self._longest):
             raise DeviceError(
-                f"the device hangs: it has been silent since t = "
-                f"{show_duration(round(self._heard_at, 3))}, for longer than {why}"
+                f"the device hangs: it has been silent since t = {show_duration(latest)}; "
+                "if it reports that seldom, raise --timeout"
             )
-
-
-def _has_faulty_output(runtime: Runtime) -> bool:
-    now = runtime.time()
-    for place, changes in runtime.config.link_changes.items():
-        past = [change.faults for change in changes if change.at <= now]
-        if place.startswith("output.") and past and past[-1].is_active:
-            return True
-    return False
 
 
 def doubts(runtime: Runtime) -> Iterator[str]:

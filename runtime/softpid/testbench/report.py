@@ -49,7 +49,7 @@ def write_report(verdicts: Verdicts, path: Path) -> None:
 
 def _section(index: int, result: ScenarioResult) -> Iterator[str]:
     yield f'<h2 id="s{index}">{_text(result.name)} {_badge(result.verdict)}</h2>'
-    notes = (result.plan.description, result.cause, result.runaway, *result.warnings)
+    notes = (result.plan.description, result.cause, result.runaway, result.doubt, *result.warnings)
     yield from (f"<p>{_text(note)}</p>" for note in notes if note)
     findings = [
         (_badge(one.verdict), _text(one.expect), _text(one.outcome(check)))

@@ -20,6 +20,7 @@ class ScenarioResult:
     record: Record | None = None  # as far as the run got
     expectations: list[Finding] = field(default_factory=list)
     cause: str | None = None  # why it could not be judged
+    doubt: str | None = None  # why it cannot pass, though it can fail
     runaway: str | None = None
     timing: dict[str, Timing] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -36,13 +37,13 @@ class ScenarioResult:
         verdicts = {finding.verdict for finding in self.expectations}
         if self.runaway or "fail" in verdicts:
             return "fail"
-        return "invalid" if self.cause or "invalid" in verdicts else "pass"
+        return "invalid" if self.cause or self.doubt or "invalid" in verdicts else "pass"
 
     @property
     def reasons(self) -> list[str]:
         """Why it did not pass."""
         messages = (finding.message for finding in self.expectations)
-        return [reason for reason in (self.cause, self.runaway, *messages) if reason]
+        return [reason for reason in (self.cause, self.runaway, *messages, self.doubt) if reason]
 
     @property
     def loops(self) -> dict[str, LoopResult]:
@@ -61,7 +62,7 @@ class ScenarioResult:
         return {
             "name": self.name,
             "verdict": self.verdict,
-            "cause": self.cause or self.runaway,
+            "cause": self.cause or self.runaway or self.doubt,
             "expectations": [*map(asdict, self.expectations)],
             "loops": self.loops,
             "timing": self.timing,

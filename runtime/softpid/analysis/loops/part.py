@@ -8,6 +8,7 @@ from softpid.analysis.loops.linearize import Cut, linearize
 from softpid.analysis.loops.scanned import Scanned
 from softpid.analysis.lti.statespace import StateSpace
 from softpid.analysis.lti.zpk import Zpk, ZpkSum
+from softpid.blocks.cascade import upstream
 from softpid.blocks.keys import SignalName
 from softpid.config.model import SECTIONS, Config
 from softpid.engine.building.evaluate import Evaluator
@@ -141,6 +142,13 @@ class Part:
                 f"loop.{loop} has no simulated plant behind its PV; fit one with "
                 "`softpid identify`, and give it as --tf or as a transfer plant"
             )
+        blocks = self.config.blocks
+        for name in (name for name in self.system.blocks if blocks[name].is_opaque):
+            if loop in upstream(name, blocks) and name in upstream(loop, blocks):
+                raise NoModelError(
+                    f"loop.{loop} acts through block.{name}, whose memory no linear model shows; "
+                    "study it with `softpid simulate` or `softpid sweep`"
+                )
 
     def off_setpoint(self, loop: str) -> bool:
         """Whether a loop in auto rests away from its setpoint, for want of range."""

@@ -30,6 +30,7 @@ class External(Block):
         "out_quality": QUALITY._replace(meaning="of the output, likewise"),
         "saturated": flag("1 while the output is at one of its limits"),
     }
+    OUTPUT_CELL: ClassVar = "external.previous_out"
 
     def scale(self, port: str, blocks: Blocks) -> Scale:
         if port == "out":
@@ -63,7 +64,7 @@ class External(Block):
             "quality": Signal(pv.quality),
             "out_quality": Signal(out.quality),
             "saturated": Signal(at_limit),
-            "previous_out": Signal(previous(out.value, "external.previous_out")),
+            "previous_out": Signal(previous(out.value, self.OUTPUT_CELL)),
         }
 
     def settled(self, at: Standstill) -> dict[str, Signal]:

@@ -61,6 +61,9 @@ class Protected(Block):
 
     alarms: Alarms = Field(default_factory=Alarms, description="alarm limits, and which trip")
     trip_on: Wire | None = Field(None, description="a signal that trips when it is not 0")
+    permit: Wire | None = Field(
+        None, description="unless this is good and not 0, it is held at its safe output"
+    )
     acknowledge: bool = Field(False, description="set by an event: acknowledge the alarms")
     reset_trip: bool = Field(False, description="set by an event: reset a trip whose cause is gone")
 
@@ -79,6 +82,10 @@ class Protected(Block):
     @property
     def has_trip_causes(self) -> bool:
         return bool(self.alarms.trip)
+
+    @property
+    def can_be_held(self) -> bool:
+        return self.permit is not None
 
     def guard(self) -> SignalName | None:
         return self.trip_on
@@ -113,6 +120,8 @@ class Protected(Block):
                     self.alarms.check_within(*ends)
             except ValueError as error:
                 yield str(error)
+        if self.permit and blocks[self.permit.block].port(self.permit.port).role is Role.GUARD:
+            yield f"it may run only while {self.permit} shows danger; give that to trip_on instead"
         if self.trip_on and self.trip_on.port == "tripped":
             names = [self.trip_on.block, *cascade.leaders(self.trip_on.block, blocks)]
             if not any(blocks[name].can_trip for name in names):
@@ -200,7 +209,11 @@ class Protected(Block):
         halt = wiring.register("halt", term(0.0), Keep.NEVER) if wiring.live else 0.0
         tripped = own | upstream.equals(TRIPPED)
         blind = select(upstream, BAD, blind)
-        forced = select(tripped | halt, TRIPPED, select(blind, HELD, FREE))
+        is_held = blind
+        if self.permit:
+            permit = wiring.signal("permit")
+            is_held = blind | permit.blind | permit.forced | permit.value.equals(0.0)
+        forced = select(tripped | halt, TRIPPED, select(is_held, HELD, FREE))
 
         # A guard that cannot see must not pass for one that sees nothing wrong.
         signals = {f"alarm_{name}": _verdict(v, watched.pv.blind) for name, v in active.items()}
@@ -273,6 +286,8 @@ class Alarm(Protected):
             raise ValueError(
                 "deviation, no_response and frozen need a controller; put them in its alarms"
             )
+        if self.permit:
+            raise ValueError("permit holds a controller; put it on the loop")
         return self
 
     @property

@@ -38,6 +38,16 @@ def interpolate(x: Term, xs: Sequence[Term], ys: Sequence[Term]) -> Term:
     return y
 
 
+def in_order(values: Sequence[Term]) -> list[Term]:
+    """By a sorting network."""
+    values = list(values)
+    for end in range(len(values), 1, -1):
+        for i in range(end - 1):
+            a, b = values[i : i + 2]
+            values[i : i + 2] = minimum(a, b), maximum(a, b)
+    return values
+
+
 RESULT_PORTS = {"out": Port("the result", Role.RESULT), "quality": QUALITY}
 
 
@@ -206,10 +216,7 @@ class Select(Glue):
         values = [select(count, value, beyond) for value, count in zip(values, counts, strict=True)]
         if self.type != "median":
             return reduce(minimum if self.type == "min" else maximum, values)
-        for end in range(len(values), 1, -1):  # a sorting network: the uncounted sink to the end
-            for i in range(end - 1):
-                a, b = values[i : i + 2]
-                values[i : i + 2] = minimum(a, b), maximum(a, b)
+        values = in_order(values)  # the uncounted sink to the end
         count = sum(counts, term(0.0))
         median = values[0]
         for n in range(2, len(values) + 1):

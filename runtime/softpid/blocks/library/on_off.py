@@ -6,16 +6,15 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
-from softpid.blocks import cascade, last_good
+from softpid.blocks import last_good
 from softpid.blocks.block import Blocks, Standstill, Wiring
 from softpid.blocks.field.sensor import range_behind
-from softpid.blocks.guards.protection import Protected, Watched
-from softpid.blocks.keys import Duration, Number, SignalName, Source, Wire, Word
+from softpid.blocks.guards.regulator import Regulator
+from softpid.blocks.keys import Duration, Number, SignalName, Word
 from softpid.blocks.library.glue import KIND
-from softpid.blocks.ports import BAD, GOOD, QUALITY, TRIPPED, Port, Role, Scale, Signal, percent
-from softpid.blocks.spans import Dial, Span
+from softpid.blocks.ports import TRIPPED, Signal, percent
 from softpid.graph.kernel import Record, Unit
-from softpid.graph.terms import Cell, Keep, select, term
+from softpid.graph.terms import term
 
 
 class Parameters(Record):
@@ -56,7 +55,7 @@ def rest(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
 ON_OFF = Unit("on_off", step, rest)
 
 
-class OnOff(Protected):
+class OnOff(Regulator):
     """A thermostat: on below setpoint - hysteresis/2, off above setpoint + hysteresis/2.
 
     It starts off. A trip, mode `off` or a PV that is not good turns it off at once. A setpoint
@@ -64,79 +63,26 @@ class OnOff(Protected):
     """
 
     type: Word[Literal["on_off"]] = Field(description=KIND)
-    pv: Wire = Field(description="the measurement")
-    setpoint: Source = Field(description="in the PV's units")
     hysteresis: Number = Field(ge=0, description="the distance between the two switching points")
-    action: Word[Literal["reverse", "direct"]] = Field(
-        "reverse", description="reverse: on when the PV is low, as for a heater"
-    )
-    mode: Word[Literal["auto", "off"]] = Field("auto", description="off keeps it off")
     min_on: Duration = Field(0.0, description="the shortest time on")
     min_off: Duration = Field(0.0, description="the shortest time off")
 
-    PORTS: ClassVar = {
-        "out": percent("100 when on, else 0"),
-        "sp": Port("the setpoint", Role.STATUS),
-        "pv": Port("the measurement", Role.READING),
-        "quality": QUALITY,
-    }
-    MAY_SWING: ClassVar = True
-    MODES: ClassVar = ("auto", "off")
-    COMMANDS: ClassVar = ("setpoint", "mode", *Protected.COMMANDS)
+    PORTS: ClassVar = {**Regulator.PORTS, "out": percent("100 when on, else 0")}
     # The stop, or a watchdog, has switched the device off, and nobody knows for how long.
     AFTER_OUTAGE: ClassVar = {"on_off.on": 0.0, "on_off.held_for": 0.0}
-
-    def scale(self, port: str, blocks: Blocks) -> Scale:
-        is_circular = any(blocks[name] is self for name in cascade.origins(self.pv, blocks))
-        if port in ("pv", "sp") and not is_circular:
-            return blocks[self.pv.block].scale(self.pv.port, blocks)
-        return super().scale(port, blocks)
-
-    def shown(self) -> dict[str, str]:
-        return {"mode": "mode"}
-
-    def faceplate(self, name: str, blocks: Blocks) -> dict[str, object]:
-        return {"remote": self.setpoint if isinstance(self.setpoint, SignalName) else None}
 
     def settings(self, now: Callable[[str], object]) -> dict[str, object]:
         return super().settings(now) | {"hysteresis": now("hysteresis")}
 
-    def measured(self) -> float | SignalName:
-        return self.pv
-
-    def expected(self) -> Span:
-        return Span.around([self.setpoint, *self.alarms.limits])
-
-    def dial(self, blocks: Blocks) -> Dial:
-        ends = self.scale("pv", blocks).range or self._likely_setpoints()
-        return Dial(ends, isinstance(self.setpoint, float), self.raises_pv)
-
-    def _likely_setpoints(self) -> tuple[float, float]:
-        if not isinstance(sp := self.setpoint, float):
-            return 0.0, 100.0
-        low, high = min(0.0, sp - 20), max(1.5 * sp, sp + 20)
-        if self.alarms.low_low is not None and self.alarms.low_low < sp:
-            low = self.alarms.low_low
-        if self.alarms.high_high is not None and self.alarms.high_high > sp:
-            high = self.alarms.high_high
-        return low, high
-
     def drivers(self) -> dict[str, SignalName]:
         """The PV too: with a loop's output as its PV, it is that loop's relay."""
-        return {key: wire for key, wire in self.wires() if key != "trip_on"}
-
-    @property
-    def raises_pv(self) -> bool:
-        return self.action == "reverse"
+        return {key: wire for key, wire in self.wires() if key in ("pv", "setpoint")}
 
     def risks(self, blocks: Blocks) -> Iterator[str]:
         past = self.hysteresis / (2 if self.action == "reverse" else -2)
         setpoints = [sp + past for sp in last_good.planned(self.setpoint, blocks)]
         yield from super().risks(blocks)
         yield from self.risks_of(setpoints, blocks)
-
-    def keeps_controlling(self, value: float, blocks: Blocks) -> float | None:
-        return value if value > 0 or not self.raises_pv else None
 
     def check(self, name: str, blocks: Blocks) -> None:
         super().check(name, blocks)
@@ -152,43 +98,18 @@ class OnOff(Protected):
                 )
 
     def build(self, wiring: Wiring) -> dict[str, Signal]:
-        pv = wiring.signal("pv")
-        sp, _, has_setpoint = last_good.last_good(wiring, "setpoint", math.nan, Keep.ALWAYS)
-        quality = select(has_setpoint, pv.quality, BAD)
-        sign = 1.0 if self.action == "reverse" else -1.0
-        hysteresis, off = wiring.number("hysteresis"), wiring.choice("mode", self.MODES)
-        on, was_held = wiring.register("on_off.on", term(0.0)), Cell(0.0, "on_off.was_held")
-        chooser = cascade.selector(wiring.name, wiring.neighbours())
-        own_say = ~cascade.outbid(wiring, chooser) if chooser else term(1.0)
-        watched = Watched(
-            Signal(pv.value, quality, doubt=pv.doubt),
-            sp=sp,
-            target=sp + sign * hysteresis / 2,
-            auto=~off,
-            closed=~off & ~was_held,
-            driving=~off & ~was_held,
-            pushing=(own_say & on) * sign,
-            idling=(own_say & ~off & ~on) * -sign,
-            output=100 * (own_say & on),
-        )
-        forced, alarms = self.protect(wiring, watched)
-        was_held.next = forced | quality
+        hysteresis, on = wiring.number("hysteresis"), wiring.register("on_off.on", term(0.0))
+        seen = self.watch(wiring, 100 * on, "on_off.was_held", hysteresis / 2)
         switch = ON_OFF(
             **{key: wiring.number(key) for key in ("min_on", "min_off")},
             hysteresis=hysteresis,
             on=on,
             held_for=wiring.register("on_off.held_for", term(math.inf)),
-            error=(sp - pv.value) * sign,
-            stop=forced | off | ~quality.equals(GOOD),
+            error=(seen.sp - seen.pv) * (1.0 if self.raises_pv else -1.0),
+            stop=seen.stop,
             dt=wiring.dt,
         )
-        return alarms | {
-            "out": Signal(100 * switch.on, forced=forced),
-            "sp": Signal(select(has_setpoint, sp, 0.0), select(has_setpoint, GOOD, BAD)),
-            "pv": Signal(pv.value, pv.quality, doubt=pv.doubt),
-            "quality": Signal(quality),
-            "follows": Signal(~off),
-        }
+        return seen.signals | {"out": Signal(100 * switch.on, forced=seen.forced)}
 
     def settled(self, at: Standstill) -> dict[str, Signal]:
         off = Signal(term(0.0), forced=term(TRIPPED))

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from softpid.blocks import cascade
-from softpid.blocks.block import Block, Restart, Standstill, Wiring
+from softpid.blocks.block import Restart, Standstill, Wiring
 from softpid.blocks.keys import Duration, Number, SignalName, Wire, Word
 from softpid.blocks.library.glue import KIND, MAX_POINTS
+from softpid.blocks.orders import ABORT, NONE, RESTART, SKIP, START, Ordered
 from softpid.blocks.ports import BAD, GOOD, HELD, Port, Role, Signal, flag, worst
 from softpid.graph.kernel import Record, Unit, clamp, finite
-from softpid.graph.terms import Cell, Keep, Term, minimum, select, term
+from softpid.graph.terms import Cell, Keep, Term, minimum, pick, select, term
 from softpid_plants.declare import Table
 
 UNSEEN = 2.0  # seconds of missed ticks that still count
@@ -40,12 +43,18 @@ class State(Record):
     final: float = math.nan  # the setpoint that it ended on, which no edit moves
     reached: float = math.nan  # the setpoint at `elapsed` in this segment, before any edit
     ramp_time: float = 0.0  # likewise
+    joining: float = math.nan  # the setpoint from which this segment is to go on
+    placed: float = 0.0  # it has found its place by the PV, or had no need to
+    aborted: float = 0.0
+    command: float = NONE
 
 
 class Inputs(Record):
     pv: float = 0.0
     pv_good: float = 1.0
     paused: float = 0.0
+    from_pv: float = 0.0
+    place: float = math.nan  # the segment that passes the PV, if that is good
     dt: float = 0.0
 
 
@@ -55,6 +64,7 @@ class Outputs(Record):
     waiting: float = 0.0
     done: float = 0.0
     interrupted: float = 0.0
+    aborted: float = 0.0
 
 
 def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
@@ -62,8 +72,16 @@ def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     rejoin(p, state)
     position(p, state, u, out)
     out.interrupted = state.interrupted = state.interrupted if u.paused else 0.0
-    if out.done or u.paused:
+    is_ordered = obey(p, state, out)
+    out.aborted = state.aborted
+    if is_ordered or out.done or u.paused or state.aborted:
         return
+    if u.from_pv and not state.placed:
+        out.waiting = 1.0
+        if finite(u.place):
+            state.segment, state.joining, state.placed = u.place, u.pv, 1.0
+        return
+    state.placed = 1.0
     if state.elapsed >= p.over - slack and (p.holdback or not state.arrived):
         state.arrived = u.pv_good and abs(u.pv - p.to) <= p.band
         out.waiting = not state.arrived
@@ -74,10 +92,32 @@ def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     state.elapsed += u.dt
     state.reached, end = ramp(p, state.elapsed), p.over + p.soak
     if state.elapsed >= end - slack and (state.arrived or p.band == math.inf):
-        state.segment, state.reached = state.segment + 1, math.nan
-        state.elapsed, state.arrived = max(state.elapsed - end, 0.0), 0.0
-        if state.segment == p.count and p.repeat:
-            state.segment, state.repeated = 0.0, 1.0
+        move_on(p, state, max(state.elapsed - end, 0.0))
+
+
+def move_on(p: Parameters, state: State, elapsed: float) -> None:
+    state.segment, state.reached = state.segment + 1, math.nan
+    state.elapsed, state.arrived = elapsed, 0.0
+    if state.segment == p.count and p.repeat:
+        state.segment, state.repeated = 0.0, 1.0
+
+
+def obey(p: Parameters, state: State, out: Outputs) -> bool:
+    """Returns whether an order has moved it, which shows from the next tick on."""
+    command, state.command = state.command, NONE
+    if command == ABORT:
+        state.aborted = 1.0
+    elif command == RESTART or (command == START and (state.aborted > 0 or out.done > 0)):
+        state.segment = state.elapsed = state.arrived = state.repeated = state.placed = 0.0
+        state.final = state.reached = math.nan
+        out.interrupted = state.aborted  # until the setpoint is the first one
+        state.aborted = 0.0
+        return True
+    elif command == SKIP and not (out.done or state.aborted):
+        move_on(p, state, 0.0)
+        state.joining, state.placed = out.setpoint, 1.0
+        return True
+    return False
 
 
 def ramp(p: Parameters, elapsed: float) -> float:
@@ -86,7 +126,10 @@ def ramp(p: Parameters, elapsed: float) -> float:
 
 def rejoin(p: Parameters, state: State) -> None:
     """An edited ramp goes on from where it has the present setpoint. A soak keeps its time."""
-    if finite(state.reached) and state.elapsed >= state.ramp_time:
+    if finite(state.joining):  # at the ramp's own rate, even from before its beginning
+        share = (state.joining - p.origin) / (p.to - p.origin) if p.to != p.origin else 0.0
+        state.elapsed, state.joining = min(share, 1.0) * p.over, math.nan
+    elif finite(state.reached) and state.elapsed >= state.ramp_time:
         state.elapsed += p.over - state.ramp_time
     elif finite(state.reached) and ramp(p, state.elapsed) != state.reached:
         share = (state.reached - p.origin) / (p.to - p.origin) if p.to != p.origin else 1.0
@@ -117,7 +160,7 @@ class Segment(Table):
     soak: Duration = Field(0.0, description="how long to stay there")
 
 
-class Program(Block):
+class Program(Ordered):
     """A setpoint that ramps and soaks through segments, and then stays at the last.
 
     With `pv` and `band`, a soak counts only the time that the PV spends within the band, and a
@@ -134,28 +177,39 @@ class Program(Block):
         True, description="false: wait for the PV only once, at the start of each soak"
     )
     repeat: bool = Field(False, description="start again after the last segment")
-    paused: bool = Field(False, description="hold the program where it is")
+    from_pv: bool = Field(
+        False, description="begin where the program first passes the PV, as for a kiln that is warm"
+    )
 
     PORTS: ClassVar = {
         "out": Port("the setpoint", Role.RESULT),
         "segment": Port("the present segment, counted from 1", Role.STATUS, milestone=True),
         "waiting": flag("1 while it waits for the PV"),
         "done": Port("1 after the last segment", Role.STATUS, flag=True, milestone=True),
+        "aborted": Port(
+            "1 after an abort, which holds all that it drives",
+            Role.STATUS,
+            flag=True,
+            milestone=True,
+        ),
     }
-    MAY_SWING: ClassVar = True
-    COMMANDS: ClassVar = ("paused",)
 
     @model_validator(mode="after")
     def _waits_for_something(self) -> Self:
         if (self.pv is None) != (self.band is None):
             raise ValueError("pv and band go together; give both to wait for the PV, or neither")
+        if self.from_pv and self.pv is None:
+            raise ValueError("from_pv needs pv and band")
         return self
 
-    def shown(self) -> dict[str, str]:
-        return {"paused": "paused"}
+    def planned(self, port: str) -> list[float]:
+        return [self.start, *(segment.to for segment in self.segments)] if port == "out" else []
 
-    def planned(self) -> list[float]:
-        return [self.start, *(segment.to for segment in self.segments)]
+    def obstacle(self, key: str, value: object, now: Callable[[str], float]) -> str | None:
+        is_over = now("done") or now("aborted")
+        return (
+            f"it has ended, so there is nothing to {value}" if is_over and value == "skip" else None
+        )
 
     def drivers(self) -> dict[str, SignalName]:
         return {}
@@ -166,13 +220,7 @@ class Program(Block):
         def column(key: str) -> list[Term]:
             return [wiring.number(f"segments.{i}.{key}") for i in range(len(self.segments))]
 
-        def present(values: list[Term]) -> Term:
-            value = values[0]
-            for index, other in enumerate(values[1:], 1):
-                value = select(segment >= index, other, value)
-            return value
-
-        targets = column("to")
+        present, targets = partial(pick, segment), column("to")
         pv = wiring.signal("pv") if self.pv else Signal(term(0.0))
         holdback = wiring.choice("holdback", ())
         is_unheeded, dt = Cell(0.0, "program.unheeded", Keep.NEVER), wiring.dt
@@ -180,8 +228,9 @@ class Program(Block):
             is_unheeded.next = holdback & _is_unheeded(wiring)
             # Nobody has seen the PV while the run stood still.
             dt = select(holdback, minimum(dt, wiring.tick + UNSEEN), dt)
+        start, order = wiring.number("start"), self.order(wiring)
         program = PROGRAM(
-            origin=present([select(repeated, targets[-1], wiring.number("start")), *targets[:-1]]),
+            origin=present([select(repeated, targets[-1], start), *targets[:-1]]),
             to=present(targets),
             over=present(column("over")),
             soak=present(column("soak")),
@@ -195,10 +244,15 @@ class Program(Block):
             pv_good=pv.quality.equals(GOOD) & ~is_unheeded,
             interrupted=wiring.register("program.interrupted", term(0.0), Keep.ALWAYS),
             paused=wiring.choice("paused", ()),
+            command=order,
+            from_pv=float(self.from_pv),
+            place=select(pv.quality, math.nan, _place(pv.value, [start, *targets])),
             dt=dt,
         )
-        others = {port: Signal(getattr(program, port)) for port in ("segment", "waiting", "done")}
-        interrupted = program.interrupted if wiring.live else term(0.0)
+        ports = ("segment", "waiting", "done", "aborted")
+        others = {port: Signal(getattr(program, port)) for port in ports}
+        may_wait = wiring.live or isinstance(order, Term)
+        interrupted = program.interrupted | program.aborted if may_wait else term(0.0)
         out = Signal(program.setpoint, interrupted * BAD, forced=interrupted * HELD)
         return {"out": out, **others}
 
@@ -218,14 +272,20 @@ class Program(Block):
         segment, elapsed, repeated = (
             restart.stored(f"program.{cell}") for cell in ("segment", "elapsed", "repeated")
         )
-        under_way = segment + elapsed + repeated > 0
-        is_resumed = restart.is_overridden("paused") and not self.paused
-        if segment >= min(len(restart.table.get("segments", ())), len(self.segments)):
+        under_way = segment + abs(elapsed) + repeated > 0
+        is_resumed = self.take_over_order(restart, "program.command")
+        if under_way:
+            restart.set_cells({"program.placed": 1.0})
+        if restart.cell("program.aborted") > 0:
+            restart.warn('it was aborted; to run it again, send {"command": "restart"}')
+        elif segment >= min(len(restart.table.get("segments", ())), len(self.segments)):
             restart.set_cells({"program.segment": len(self.segments)})
             if restart.stored("program.last_done") > 0:
                 restart.set_cells({"program.final": restart.stored("program.last_setpoint")})
-            again = f"--set history.forget={restart.name}"
-            restart.warn(f"it has finished; to run it again, start once with {again}")
+            restart.warn(
+                'it has finished; to run it again, send {"command": "restart"}, or start once '
+                f"with --set history.forget={restart.name}"
+            )
         elif under_way and not (restart.warm or is_resumed):
             # The process has gone cold, so even the present setpoint would be a shock.
             restart.set("paused", True)
@@ -235,6 +295,20 @@ class Program(Block):
                 f"it was interrupted in segment {segment + 1:g}, and holds what it drives at the "
                 'safe output; send {"paused": false} to go on'
             )
+
+
+def _place(pv: Term, points: list[Term]) -> Term:
+    """The segment in which the first rise, or the first fall, passes the PV. It never passes over
+    the segment that ends it, so a peak is never left out."""
+    moves = [b - a for a, b in pairwise(points)]
+    way = term(0.0)
+    for move in reversed(moves):
+        way = select(move.equals(0.0), way, select(move > 0, 1.0, -1.0))
+    place, is_onward = term(0.0), term(1.0)
+    for index, move in enumerate(moves[1:], 1):
+        is_onward = is_onward & (way * move >= 0) & (way * (pv - points[index]) > 0)
+        place = select(is_onward & ~move.equals(0.0), index, place)
+    return place
 
 
 def _is_unheeded(wiring: Wiring) -> Term:

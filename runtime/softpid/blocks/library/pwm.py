@@ -3,6 +3,7 @@
 import math
 from typing import ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from softpid.blocks.block import Block, Standstill, Wiring
@@ -17,6 +18,7 @@ class Parameters(Record):
     period: float = 0.0
     min_pulse: float = 0.0
     free_running: float = 0.0
+    offset: float = -1.0  # of the periods from t = 0, if they are tied to it
 
 
 class State(Record):
@@ -30,6 +32,7 @@ class State(Record):
 class Inputs(Record):
     percent: float = 0.0
     urgent: float = 0.0  # a trip or a failure: going off does not wait for the minimum pulse
+    time: float = 0.0
     dt: float = 0.0
 
 
@@ -47,9 +50,14 @@ def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
         state.owed = 0.0
     begins = state.phase >= p.period - slack
     can_pulse = duty > 0 and (state.on > 0 or state.held_for >= p.min_pulse - slack)
-    if begins and not (can_pulse or p.free_running):  # a demand would have to sit the period out
+    if p.offset >= 0:
+        since = u.time - p.offset + slack
+        state.phase = max(since - p.period * np.floor(since / p.period) - slack, 0.0)
+        begins = since >= 0 and state.phase < u.dt - 2 * slack
+        state.duty = duty = duty if since >= 0 else 0.0
+    elif begins and not (can_pulse or p.free_running):  # a demand would have to sit the period out
         begins, state.phase = False, math.inf
-    if begins:
+    elif begins:
         state.phase = state.phase - p.period if state.phase < 2 * p.period else 0.0
     left = max(p.period - state.phase, 0.0)
     wanted = state.owed + duty * left
@@ -86,6 +94,9 @@ class Pwm(Block):
     period: Period = Field(description="the cycle time")
     min_pulse: Duration = Field(0.0, description="the shortest time on, and off")
     free_running: bool = Field(False, description="periods begin on time, even with no demand")
+    phase: Duration | None = Field(
+        None, description="periods begin on time, this long after those of a block with phase 0"
+    )
 
     PORTS: ClassVar = {"out": percent("100 when on, else 0"), "quality": QUALITY}
     MAY_SWING: ClassVar = True
@@ -96,6 +107,8 @@ class Pwm(Block):
     def _fits(self) -> Self:
         if self.min_pulse > self.period / 2:
             raise ValueError("min_pulse may be at most half the period; lengthen the period")
+        if self.phase is not None and self.phase >= self.period:
+            raise ValueError('phase is a time within the period, such as "5 s"; shorten it')
         return self
 
     def pulses(self) -> tuple[SignalName, float] | None:
@@ -113,6 +126,11 @@ class Pwm(Block):
             percent=select(good, duty.value, 0.0),
             urgent=duty.forced | ~good,
             dt=wiring.dt,
+            **(
+                {}
+                if self.phase is None
+                else {"offset": wiring.number("phase"), "time": wiring.time}
+            ),
         )
         return {"out": derived(pulse.percent, duty), "quality": Signal(duty.quality)}
 

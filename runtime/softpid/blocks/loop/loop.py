@@ -46,6 +46,7 @@ class Loop(LoopTable):
         "saturated": flag("1 while the controller holds its output at a limit"),
     }
     MODES: ClassVar = MODES
+    OUTPUT_CELL: ClassVar = "pid.output"
     COMMANDS: ClassVar = (
         *("setpoint", "mode", "manual", "cascade", *STANDARD, *PARALLEL, "autotune"),
         *Protected.COMMANDS,

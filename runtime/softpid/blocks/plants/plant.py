@@ -32,18 +32,12 @@ class PlantBlock(Block):
 
     @model_validator(mode="after")
     def _wired(self) -> Self:
-        known = self.input_defaults
-        by_lower = {name.lower(): name for name in known}
-        given = {k if k in known else by_lower.get(k.lower(), k): v for k, v in self.inputs.items()}
-        for name in given.keys() - known.keys():
-            raise ValueError(f"inputs: unknown input {name!r}; {nearest(name, known)}")
-        if len(given) < len(self.inputs):
-            raise ValueError("inputs: one is given twice, in different letter case; keep one")
-        inputs = known | given
-        if missing := [name for name, value in inputs.items() if value is None]:
-            raise ValueError(f"inputs: give a number or a signal for {', '.join(missing)}")
-        self.inputs = {name: value for name, value in inputs.items() if value is not None}
+        self.inputs = wired_inputs(self.inputs, self.input_defaults)
         return self
+
+    @property
+    def code_file(self) -> str | None:
+        return self.model if ".py" in self.model else None
 
     def scale(self, port: str, blocks: Blocks) -> Scale:
         own, source = super().scale(port, blocks), self.inputs.get(port)
@@ -76,8 +70,7 @@ class EquationBlock(PlantBlock, Plant):
 
     @property
     def input_defaults(self) -> dict[str, float | None]:
-        fields = self.Inputs.model_fields
-        return {k: None if f.is_required() else float(f.default) for k, f in fields.items()}
+        return defaults_of(self.Inputs)
 
     @model_validator(mode="after")
     def _inputs_in_bounds(self) -> Self:
@@ -129,6 +122,26 @@ class EquationBlock(PlantBlock, Plant):
         except Exception:  # whatever is wrong with it, the kernel will report
             pass
         return Kernel(function, tuple(map(tuple, records)))(*records)
+
+
+def defaults_of(ports: type[Ports]) -> dict[str, float | None]:
+    return {k: None if f.is_required() else float(f.default) for k, f in ports.model_fields.items()}
+
+
+def wired_inputs(
+    inputs: Mapping[str, float | SignalName], known: Mapping[str, float | None]
+) -> dict[str, float | SignalName]:
+    """A config's `inputs`, as the model spells them and with its defaults."""
+    by_lower = {name.lower(): name for name in known}
+    given = {k if k in known else by_lower.get(k.lower(), k): v for k, v in inputs.items()}
+    for name in given.keys() - known.keys():
+        raise ValueError(f"inputs: unknown input {name!r}; {nearest(name, known)}")
+    if len(given) < len(inputs):
+        raise ValueError("inputs: one is given twice, in different letter case; keep one")
+    every: dict[str, float | SignalName | None] = {**known, **given}
+    if missing := [name for name, value in every.items() if value is None]:
+        raise ValueError(f"inputs: give a number or a signal for {', '.join(missing)}")
+    return {name: value for name, value in every.items() if value is not None}
 
 
 def process_port(meaning: str, unit: str = "") -> Port:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from pydantic import BaseModel
 
-from softpid.blocks.block import AnyBlock, Block, lookup
+from softpid.blocks.block import AnyBlock, Block, attribute, lookup
 from softpid.blocks.cascade import devices
 from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.loop.timing import once_in, since_last
@@ -168,9 +168,11 @@ class _Wiring:
         code = float(words.index(given) if isinstance(given, str) else given)
         return self._writable(key, code, words=words) if self.changes(key) else term(code)
 
-    def register(self, key: str, rest: Term, keep: Keep = Keep.WARM) -> Cell:
+    def register(
+        self, key: str, rest: Term, keep: Keep = Keep.WARM, words: Sequence[str] = ()
+    ) -> Cell:
         cell = Cell(rest, keep=keep)
-        self.network.handles[self.name, key] = Handle(cell)
+        self.network.handles[self.name, key] = Handle(cell, words=words)
         return cell
 
     def changes(self, *keys: str) -> bool:
@@ -232,7 +234,7 @@ def _with(node: Any, parts: Sequence[str], values: Array) -> Any:
         return values
     child = _with(lookup(node, parts[0]), parts[1:], values)
     if isinstance(node, BaseModel):
-        return node.model_copy(update={parts[0]: child})
+        return node.model_copy(update={attribute(parts[0]): child})
     if isinstance(node, dict):
         return node | {parts[0]: child}
     return [child if i == int(parts[0]) else item for i, item in enumerate(node)]

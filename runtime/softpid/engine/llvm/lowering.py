@@ -37,6 +37,9 @@ def to_ir(functions: Sequence[FunctionType], arguments: Sequence[Kind], result: 
         compiled = numba.cfunc(signature, **_OPTIONS)(functions[0])
     except NumbaError as error:
         raise InputError(_explain(functions[0], error)) from None
+    except KeyError as error:
+        code = functions[0].__code__
+        raise InputError(f"{code.co_filename}: {code.co_qualname} has no {error} to read") from None
     ir = compiled.inspect_llvm()
     if "numba.dynamic.globals" in ir:
         raise InputError(f"{functions[0].__qualname__} uses a large array or an address; it cannot")

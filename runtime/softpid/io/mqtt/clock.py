@@ -52,6 +52,7 @@ class Clock:
         self.topic, self.first_timeout = f"{link.publisher.root}/clock", timeout
         self.after_tick: Callable[[], bool] = lambda: False  # it says whether that was the last
         self.first_answers = 0  # more than one, and the device may have worked tick 0 out twice
+        self.repeats = 0  # answers to later ticks that had been answered already
         self._offer: list[tuple[str, str]] = []  # topics and payloads; empty while none is open
         self._waited, self._ignored, self._opened_at = 0.0, "", 0.0
         self._waits: deque[float] = deque(maxlen=25)
@@ -121,9 +122,10 @@ class Clock:
             answer = json.loads(text_of(payload), parse_int=float)
         if not isinstance(answer, dict) or not isinstance(tick := answer.get("tick"), float):
             shown = payload[:80].decode(errors="replace")
-            self._ignored = f'; it sent {shown!r}, which is no JSON object with a "tick"'
+            self._ignored = f'; it sent {shown!r}, which is no JSON object with a number as "tick"'
             return
         self.first_answers += tick == 0
+        self.repeats += 0 < tick < self._session.runtime.next_tick
         if tick != self._session.runtime.next_tick:
             self._ignored = f"; it answered tick {tick:g} instead"
             return

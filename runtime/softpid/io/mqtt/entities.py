@@ -2,7 +2,9 @@
 
 import json
 import math
+from typing import cast
 
+from softpid.blocks.orders import ORDERS
 from softpid.config.devices import Mqtt
 from softpid.config.model import Config
 
@@ -37,18 +39,44 @@ class Entities:
         entities = self._controller() if self.block.MODES else {}
         if self.block.KNOB:
             entities["value"] = self._knob()
+        if "command" in self.block.COMMANDS:
+            entities |= self._stepping()
         if self.block.has_alarms:
             entities |= {"alarm": self._problem("alarms"), "trip": self._problem("tripped")}
         if self.block.MODES:
             entities["held"] = self._problem("held")
         for label, key in (("acknowledge", "acknowledge"), ("reset trip", "reset_trip")):
             if key in self.commands:
-                entities[label] = {
-                    "platform": "button",
-                    "command_topic": self.command_topic,
-                    "payload_press": json.dumps({key: True}),
-                }
+                entities[label] = self._button({key: True})
         return entities
+
+    def _stepping(self) -> dict[str, Entity]:
+        """For a sequence or a program."""
+        if names := self.block.faceplate(self.name, self.config.blocks).get("steps"):
+            # Each letter as an escape, so that no name is read as a template.
+            spelled = ("".join(f"\\U{ord(c):08x}" for c in name) for name in cast(list[str], names))
+            listed = ", ".join(f"'{name}'" for name in spelled)
+            entities = {
+                "step": self._sensor(f"{{{{ [{listed}][value_json.step - 1] }}}}"),
+                "state": self._sensor("{{ value_json.state }}"),
+                "failed": self._problem("failed"),
+            }
+        else:
+            state = (
+                "{{ 'aborted' if value_json.aborted else 'done' if value_json.done"
+                " else 'held' if value_json.paused else 'running' }}"
+            )
+            entities = {
+                "segment": self._sensor("{{ value_json.segment }}"),
+                "state": self._sensor(state),
+            }
+        for order in ORDERS[1:] if self.commands else ():
+            entities[order] = self._button({"command": order})
+        return entities
+
+    def _button(self, command: dict[str, object]) -> Entity:
+        press = json.dumps(command)
+        return {"platform": "button", "command_topic": self.command_topic, "payload_press": press}
 
     def _knob(self) -> Entity:
         unit, ends = self.config.scale(f"{self.name}.out")

@@ -72,7 +72,11 @@ def number_of(value: object) -> float:
         return value
     if isinstance(value, dict | list) or (isinstance(value, str) and value.startswith("{")):
         raise Unreadable("that is JSON, not a number; give the number's place in it as path")
-    raise Unreadable(f"{'null' if value is None else repr(value)[:60]} is not a usable number")
+    is_word = str(value).lower() in ("on", "off", "true", "false", "open", "closed")
+    hint = "; for words, give the input the keys on and off" if is_word else ""
+    raise Unreadable(
+        f"{'null' if value is None else repr(value)[:60]} is not a usable number{hint}"
+    )
 
 
 def level_in(keys: Input, value: object) -> Level:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import NotRequired, TypedDict, cast
 
 from softpid.blocks import cascade
@@ -94,7 +95,7 @@ class Commands:
             except AttributeError:  # a register that is no key of the config
                 continue
             value = self.value(name, key)
-            follows = key in ("manual", "local_setpoint", "pid.bias", *BUTTONS)
+            follows = key in ("manual", "local_setpoint", "pid.bias", "command", *BUTTONS)
             if follows or key.startswith("relay.") or value == before:
                 continue
             pair, _, end = key.rpartition(".")
@@ -176,7 +177,16 @@ class Commands:
             self._check_reset(name, block)
         if name in config.loop:
             command = self._for_loop(name, cast(Loop, block), command)
-        return name, self._checked(name, command, block)
+        checked, frame = self._checked(name, command, block), self.runtime.latest()
+        if "command" in checked:
+            waiting = self.value(name, "command")
+            if waiting != "none" and checked["command"] != "abort":
+                raise InputError(f"command: {waiting} waits for the next tick; send it after that")
+        for key, value in list(checked.items()):
+            if frame and (why := block.obstacle(key, value, partial(frame.port, name))):
+                raise InputError(f"{key}: {why}")
+            checked |= block.implied(key, value)
+        return name, checked
 
     def _check_reset(self, name: str, block: Block) -> None:
         frame = self.runtime.latest()

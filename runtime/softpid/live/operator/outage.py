@@ -26,7 +26,9 @@ def recover(commands: Commands, seconds: float, unknown: Collection[str] = ()) -
             waits = block.awaiting(partial(commands.value, name), partial(frame.port, name))
             lasted = f" for {show_duration(seconds)}" if seconds < float("inf") else ""
             why = f"the devices were without this run{lasted}"
-        if waits:
+        if waits and not block.COMMANDS:
+            runtime.post(w for k, v in waits.items() for w in runtime.machine.writes(name, k, v))
+        elif waits:
             undo = (
                 '{"paused": false}' if "paused" in waits else '{"mode": "auto"} or a manual output'
             )

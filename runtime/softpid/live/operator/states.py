@@ -26,7 +26,7 @@ def _spelling(name: str, port: Port) -> Callable[[float], object]:
         return lambda code: port.words[int(code)]
     if name in ("alarms", "unacknowledged"):
         return lambda bits: list(alarm_names(bits))
-    return bool if port.flag else int if name == "segment" else number
+    return bool if port.flag else int if name in ("segment", "step") else number
 
 
 _READINGS = ("pv", "pv_pct", "value")  # stale or made up while quality is not good

@@ -39,6 +39,7 @@ class Traffic:
     def __init__(self, config: Config, clock: Callable[[], float]) -> None:
         self._clock, blocks = clock, config.blocks
         self.heard_at: dict[str, float] = {}  # by input
+        self.complaints: dict[str, object] = {}  # by input: why its latest odd message was no use
         self._sent_at: dict[str, float] = {}
         self._by_external: dict[str, _Answers] = {}
         self._by_input: dict[str, list[_Answers]] = {}

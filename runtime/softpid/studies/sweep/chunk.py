@@ -38,7 +38,10 @@ class Crew:
 
 def run_chunk(plan: Plan, values: Values, crew: Crew) -> ChunkResult:
     start, count = time.perf_counter(), len(next(iter(values.values())))
-    scores, status = np.empty((len(plan.config.loop), len(SCORES), count)), np.empty(count, np.int8)
+    scores, status = (
+        np.empty((len(plan.config.scored), len(SCORES), count)),
+        np.empty(count, np.int8),
+    )
     batches = list(plan.alike(values))
     while batches:
         runs = batches.pop()
@@ -88,8 +91,8 @@ class _Batch:
                 judged = _Batch(*calm, self.crew)
                 readings = judged._run_to_end()[2]
             status, pinned = settling.judge(judged.machine, readings, judged._advance)
-            for loop, lanes in zip(self.config.loop, pinned, strict=True):
-                if lanes.any():
+            for loop, lanes in zip(self.config.scored, pinned, strict=True):
+                if lanes.any() and loop in self.config.loop:
                     status[np.flatnonzero(lanes)[judged._acts_wrongly(loop, lanes)]] = UNSTABLE
         lost |= ~np.isfinite(scores).all(axis=(0, 1))
         scores[..., lost], status[lost] = np.nan, DIVERGED
@@ -109,7 +112,7 @@ class _Batch:
 
     def _run_to_end(self) -> tuple[Array, Mask, list[Reading]]:
         """Each run's scores and whether it diverged, at its own end; and readings for `judge`."""
-        scores = np.empty((len(self.config.loop), len(SCORES), self.lanes))
+        scores = np.empty((len(self.config.scored), len(SCORES), self.lanes))
         lost = np.zeros(self.lanes, bool)
         ends = set(np.unique(self.last).astype(int).tolist())
         marks = [(self.horizon + 1) * quarters // 4 for quarters in (2, 3, 4)]

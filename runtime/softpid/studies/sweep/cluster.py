@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from softpid.config.model import Config
+from softpid.config.plant_files import file_of
 from softpid.config.text import read_text
 from softpid.errors import InputError, log
 from softpid.studies.sweep.chunk import ChunkResult, Crew, run_chunk
@@ -27,14 +28,15 @@ class Parcel(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan) -> "Parcel":
-        config, files = plan.config, {}
+        config = plan.config
+        files: dict[str, str] = {}
         document = config.to_dict()
-        for index, table in enumerate(document.get("plant", {}).values()):
-            file, suffix, wanted = table["model"].strip().partition(".py")
-            if suffix:
-                name = f"plant{index}.py"
-                files[name] = read_text(config.folder / (file.replace("\\", "/") + suffix))
-                table["model"] = name + wanted
+        for name, block in config.blocks.items():
+            if block.code_file:
+                section, key = ("plant", "model") if block.IS_PROCESS else ("block", "type")
+                path, wanted = file_of(block.code_file, config.folder)
+                files[copy := f"own{len(files)}.py"] = read_text(path)
+                document[section][name][key] = f"{copy}:{wanted}".rstrip(":")
         return cls(version("softpid"), document, files, config.source, plan.structural)
 
 

@@ -80,7 +80,7 @@ def prepare(
         raise InputError("nothing to vary; give one, as in --vary loop.TIC101.pid.kc=1:10:20")
     if len(vary) > MAX_PATHS:
         raise InputError(f"{len(vary)} paths to vary is above the limit of {MAX_PATHS}")
-    if not config.loop:
+    if not config.scored:
         raise InputError(f"{config.source or 'config'}: there is no loop to score; add one")
     axes: dict[str, Axis] = {}
     for written, given in vary.items():

@@ -44,9 +44,10 @@ class Reading(NamedTuple):
     @classmethod
     def of(cls, machine: Machine, runs: Indices | None = None) -> "Reading":
         """Of all runs, or of those at the given positions."""
+        loops = machine.config.scored.items()
         travel, saturated, outputs = (
-            np.array([machine.read(loop, cell, runs) for loop in machine.config.loop])
-            for cell in ("travel", "time_saturated", "pid.output")
+            np.array([machine.read(k, cell or loop.OUTPUT_CELL, runs) for k, loop in loops])
+            for cell in ("travel", "time_saturated", None)
         )
         scaled = np.array(machine.states(runs)).reshape(-1, travel.shape[1])
         return cls(machine.next_tick, travel, saturated, outputs, scaled)

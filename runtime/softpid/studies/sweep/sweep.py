@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from softpid.config import paths
 from softpid.config.model import Config
-from softpid.engine.machine import spelled
 from softpid.engine.scores import SCORES, Scores
 from softpid.errors import InputError, nearest
 from softpid.studies.sweep import workers
@@ -39,7 +38,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
         self.best: BestRun | None = None
         """The run with the lowest score among those that are not unstable."""
         self._space = space
-        self._columns = [f"{loop}.{name}" for loop in config.loop for name in SCORES]
+        self._columns = [f"{loop}.{name}" for loop in config.scored for name in SCORES]
         self._scores = np.empty((len(self._columns) if keep else 0, space.runs))
         self._objective = np.empty(space.runs, np.float32)  # for the plot
         self._status = np.empty(space.runs, np.int8)
@@ -47,7 +46,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
     def _add(self, values: Values, outcome: ChunkResult) -> None:
         scores, status = outcome.scores, outcome.status
         runs = slice(self.runs, self.runs + len(status))
-        counted = [loop in self.loops for loop in self.config.loop]
+        counted = [loop in self.loops for loop in self.config.scored]
         objective = scores[counted, SCORES.index(self.score)].sum(0)
         self._scores[:, runs] = scores.reshape(-1, len(status))[: len(self._scores)]
         self._objective[runs], self._status[runs] = np.minimum(objective, 1e38), status
@@ -60,7 +59,7 @@ class Sweep(Mapping[str, NDArray[Any]]):
                 "values": {path: float(lanes[i]) for path, lanes in values.items()},
                 "loops": {
                     loop: cast(Scores, dict(zip(SCORES, row.tolist(), strict=True)))
-                    for loop, row in zip(self.config.loop, scores[..., i], strict=True)
+                    for loop, row in zip(self.config.scored, scores[..., i], strict=True)
                 },
             }
         self.runs = runs.stop
@@ -205,9 +204,11 @@ def sweep(
 
 def _scored(config: Config, loop: str | None) -> list[str]:
     if loop is not None:
-        return [spelled(config, f"loop.{loop}.pv").split(".")[1]]
-    outer = [name for name, block in config.loop.items() if not block.primary(config.blocks)]
-    return outer or list(config.loop)
+        if name := paths.match(loop, config.scored):
+            return [name]
+        raise InputError(f"loop.{loop}: there is no {loop[:80]!r}; {nearest(loop, config.scored)}")
+    inner = {name for name, block in config.loop.items() if block.primary(config.blocks)}
+    return [name for name in config.scored if name not in inner] or list(config.scored)
 
 
 def _check_size(config: Config, space: Space, keep: bool, on_cluster: bool) -> float:
@@ -216,7 +217,7 @@ def _check_size(config: Config, space: Space, keep: bool, on_cluster: bool) -> f
     clocks = space.axes.keys() & {"tick", "duration"}
     probes = [space.values(run, run + 1) for run in spread] if clocks else [{}]
     ticks = float(np.array([last_ticks(config, values) for values in probes]).mean())
-    loop_ticks = ticks * len(config.loop)
+    loop_ticks = ticks * len(config.scored)
     limit = MAX_CLUSTER_LOOP_TICKS if on_cluster else MAX_LOOP_TICKS
     if space.runs * loop_ticks > limit:
         hint = "" if on_cluster else ", or use a cluster with --scheduler"
@@ -224,7 +225,7 @@ def _check_size(config: Config, space: Space, keep: bool, on_cluster: bool) -> f
             f"{space.size()} of {ticks:,.0f} ticks make {space.runs * loop_ticks:.2g} loop-ticks, "
             f"above the limit of {limit:.0e}; take fewer values, or shorten the duration{hint}"
         )
-    size = 8 * space.runs * len(config.loop) * len(SCORES)
+    size = 8 * space.runs * len(config.scored) * len(SCORES)
     if keep and size > MAX_KEPT_BYTES:
         raise InputError(
             f"the scores of {space.size()} need {size / 2**30:.3g} GB, above the limit of "

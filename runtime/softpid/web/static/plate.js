@@ -41,6 +41,7 @@ export class Plate {
       h("div.heading", null, h("h1", null, block.name), signs),
       h("p.note", null, block.description || (this.isLoop ? "" : words(block.kind))),
       block.protected || drives ? this.bars(drives) : this.ports(),
+      layout.steps && this.steps(),
       block.kind === "external" && this.timing(),
       this.isLoop && this.terms(),
       drives && this.explanation(),
@@ -48,7 +49,7 @@ export class Plate {
         drives && block.protected && [this.modes(), this.setpoint()],
         this.isLoop && this.output(),
         block.kind === "value" && this.value(),
-        block.kind === "program" && this.pause(),
+        (block.kind === "program" || layout.steps) && this.orders(),
       ),
       // Last, so that an alarm never moves a button from under a finger.
       block.protected && this.alarms(link),
@@ -148,7 +149,7 @@ export class Plate {
         marks: between(settings.pid?.limits, [0, 100]),
         foot: valve
           ? [current(state.out_ma), withUnit(reading(state.valve, valve.range), valve.unit)]
-          : [output ? `quality ${state.out_quality}` : state.out ? "on" : "off"],
+          : [output ? state.out_quality && `quality ${state.out_quality}` : state.out ? "on" : "off"].filter(Boolean),
       });
     });
     return h("div.bars", null, pv.element, drives && [sp.element, out.element]);
@@ -174,9 +175,10 @@ export class Plate {
     const { remote, secondaries = [] } = this.layout;
     const [why, source] = [h("p.why"), h("p.note")];
     this.parts.push(({ state, settings }) => {
-      const safe = this.isLoop ? `at the safe ${short(settings.safe_output)} %` : "off";
+      const safe = "safe_output" in settings ? `at the safe ${short(settings.safe_output)} %` : "off";
       const reasons = [
         [state.tripped, `Tripped: output ${safe}.`],
+        [state.held, `Held by a permit, a blind guard or a waiting program: output ${safe}.`],
         [state.mode === "off", `Off: output ${safe}.`],
         [
           state.mode === "auto" && state.quality !== "good",
@@ -278,8 +280,33 @@ export class Plate {
     return h("div.segments.wide", { role: "group", "aria-label": label }, buttons);
   }
 
-  pause() {
-    return this.toggle("Program", ["Run", "Hold"], "paused", (state) => state.paused);
+  orders() {
+    const { name } = this.block;
+    const questions = {
+      skip: `Skip the rest of the present step of ${name}?`,
+      restart: `Start ${name} again from its beginning?`,
+    };
+    const buttons = ["Start", "Hold", "Skip", "Abort", "Restart"].map((text) => {
+      const command = text.toLowerCase();
+      return button(text, async () => {
+        if (!questions[command] || (await confirmed(questions[command], text)))
+          this.controls.operate({ command }, "");
+      });
+    });
+    this.parts.push(({ state }) => {
+      const isOver = state.done || state.failed || state.aborted || state.state === "aborted";
+      buttons[0].setAttribute("aria-pressed", !isOver && !state.paused);
+      buttons[1].setAttribute("aria-pressed", !isOver && state.paused);
+    });
+    return h("div.segments.wide", { role: "group", "aria-label": "Commands" }, buttons);
+  }
+
+  steps() {
+    const items = this.layout.steps.map((name) => h("li", null, name));
+    this.parts.push(({ state }) =>
+      items.forEach((item, i) => item.setAttribute("aria-current", i + 1 === state.step && "step")),
+    );
+    return h("ol.steps", { "aria-label": "Steps" }, items);
   }
 
   value() {

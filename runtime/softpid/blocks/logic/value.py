@@ -20,6 +20,7 @@ class Value(Block):
     unit: str = Field("", max_length=30, description="shown beside the value")
 
     PORTS: ClassVar = {"out": Port("the value", Role.RESULT)}
+    IS_LOGIC: ClassVar = True
     HAS_MEMORY: ClassVar = False
     IS_SOURCE: ClassVar = True
     COMMANDS: ClassVar = ("value",)
@@ -48,7 +49,7 @@ class Value(Block):
     def settings(self, now: Callable[[str], object]) -> dict[str, object]:
         return {"value": now("value")}
 
-    def planned(self) -> list[float]:
+    def planned(self, port: str) -> list[float]:
         return [float(self.value)]
 
     def build(self, wiring: Wiring) -> dict[str, Signal]:

@@ -1,0 +1,1 @@
+"""Blocks and controllers from a user's own Python file."""

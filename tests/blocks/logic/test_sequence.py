@@ -1,0 +1,199 @@
+"""Sequences and programs: their steps, an operator's orders, and restarts."""
+
+import signal
+import subprocess
+import sys
+from itertools import groupby
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import softpid
+from softpid.history.reading import read_trends
+from support import CONFIGS, config, event, transfer
+from support.broker import wait_until
+
+BATCH = CONFIGS / "batch_reactor.toml"
+STEPS = [
+    {"name": "fill", "set": {"valve": 80}, "until": "level >= 5", "timeout": 9},
+    {"name": "cook", "set": {"wanted": "level * 10"}, "for": 4, "while": "level < 8"},
+    {"name": "check", "next": [{"if": "level > 6", "to": "cook"}, {"to": "done"}]},
+]
+
+
+def batch(steps=STEPS, **keys):
+    table = {"type": "sequence", "inputs": {"level": "level"}, "step": steps}
+    table["outputs"] = {"valve": 0, "wanted": 12}
+    loop = {"pv": 40, "setpoint": "b.wanted", "pid": {"kc": 2, "bias": 9}}
+    inputs = {k: {"topic": k, "sentinels": [-9]} for k in ("level", "danger")}
+    return config(input=inputs, block={"b": table | keys}, loop={"L": loop})
+
+
+def seen(run):
+    state = run.session.state("b", run.frames[-1])
+    return state["state"], state["step"], state["valve"], state["wanted"]
+
+
+def order(run, word, name="b"):
+    return run.session.commands.operate(name, {"command": word}, "test")
+
+
+def test_steps_branches_and_times(start):
+    run = start(batch())
+    for level in (0, 0, 7, 7, 9, 9, 7, 7, 7, 7, 6, 6, 6, 6, 6, 6):
+        run.tick(level=level)
+    assert run.trace("b.step") == [1, 1, 2, 2, 2, 2, 2, 2, 3, 2, 2, 2, 2, 3, 3, 3]
+    assert run.trace("b.valve")[:3] == [80, 80, 0] and run.trace("L.sp")[1:5] == [12, 70, 70, 90]
+    assert run.trace("b.done")[-3:] == [0, 1, 1] and seen(run) == ("done", 3, 0, 12)
+
+
+def test_a_time_out_fails_it_until_it_is_restarted(start):
+    run = start(batch())
+    run.tick(9, level=0)
+    assert seen(run) == ("running", 1, 80, 12)
+    run.tick(2, level=0)
+    assert run.trace("b.failed")[-3:] == [0, 1, 1] and seen(run) == ("failed", 1, 0, 12)
+    assert "send restart" in order(run, "start")["error"]
+    assert order(run, "Restart")["ok"] and "waits for the next tick" in order(run, "skip")["error"]
+    run.tick(level=0)
+    assert seen(run) == ("running", 1, 80, 12)
+
+
+def test_hold_skip_abort_and_start(start):
+    run = start(batch(paused=True))
+    wanted = [
+        (None, ("ready", 1, 0, 12)),
+        ("start", ("running", 1, 80, 12)),
+        ("hold", ("held", 1, 0, 12)),
+        ("skip", ("held", 2, 0, 30)),
+        ("start", ("running", 2, 0, 30)),
+        ("abort", ("aborted", 2, 0, 12)),
+        ("start", ("running", 1, 80, 12)),
+    ]
+    for word, state in wanted:
+        assert word is None or order(run, word)["ok"]
+        run.tick(20 if word == "hold" else 1, level=3)
+        assert seen(run) == state
+
+
+def test_it_waits_at_its_safe_values_while_it_cannot_see_and_a_trip_fails_it(start):
+    run = start(batch(trip_on="danger"))
+    run.tick(level=0, danger=0)
+    for lost in ("level", "danger"):
+        run.runtime.fail(lost)
+        run.tick()
+        assert (seen(run), run["L.out"], run["L.held"]) == (("blind", 1, 0, 12), 0, 1)
+        run.tick(level=0, danger=0)
+        assert seen(run) == ("running", 1, 80, 12)
+    run.tick(level=0, danger=1)
+    assert run["L.tripped"] == 1
+    run.tick(level=0, danger=0)
+    assert (seen(run), run["L.tripped"]) == (("failed", 1, 0, 12), 0)
+
+
+def test_a_restart_finds_its_step_by_name_and_a_long_outage_makes_it_wait(start, path):
+    first = start(batch())
+    first.tick(4, level=7)
+    first.stop()
+    edited = batch([{"name": "rinse", "for": 1}, *STEPS])
+    second = start(edited, 1e5)
+    second.tick(9, level=7)
+    assert seen(second) == ("interrupted", 3, 0, 12) and "in step 'cook'" in second.note
+    assert order(second, "start")["ok"]
+    second.tick(level=7)
+    assert (seen(second), second["b.elapsed"]) == (("running", 3, 0, 70), 3)
+    assert order(second, "abort")["ok"]
+    second.recorder.poll()
+    second.recorder.writer.flush()
+    second.kill()  # before the scan has seen the command
+    third = start(edited)
+    third.tick(level=7)
+    assert seen(third)[0] == "aborted"
+    third.stop()
+    assert softpid.replay(path).identical
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        ({"name": "a", "until": "levl > 1"}, "step 'a': 'levl' is not among its inputs"),
+        ({"name": "a", "set": {"valv": 1}}, "did you mean 'valve'"),
+        ({"name": "a", "next": "fil"}, "did you mean 'fill'"),
+        ({"name": "Fill"}, "two steps have that name"),
+        ({"name": "a", "for": 9, "timeout": 5}, "could only fail"),
+        ({"name": "a", "until": "level >"}, "step.3.until: .* is not a formula"),
+    ],
+)
+def test_mistakes_are_named(step, message):
+    with pytest.raises(softpid.InputError, match=message):
+        batch([*STEPS, step])
+
+
+def test_the_batch_example_passes_its_scenarios_and_its_steps_can_be_swept():
+    assert softpid.test(BATCH)
+    system = softpid.load(BATCH)
+    swept = softpid.sweep(system, {"block.batch.step.3.for": [60, 300]})
+    alone = softpid.simulate(system.with_values({"block.batch.step.3.for": 300})).loops["TIC1"]
+    assert swept["TIC1.iae"][1] == approx(alone["iae"], rel=1e-12)
+
+
+def test_the_batch_example_resumes_each_step_after_kill_9(tmp_path):
+    history, values = tmp_path / "h.db", {"event.0.at": 150, "history.checkpoint_every": 0.05}
+    settings = [word for key, value in values.items() for word in ("--set", f"{key}={value}")]
+    command = [sys.executable, "-m", "softpid", "run", BATCH, "--history", history, *settings]
+    names = ["batch.step", "batch.elapsed", "batches.out"]
+
+    def latest():
+        try:
+            trends = read_trends(history, names)
+        except softpid.InputError:
+            return None
+        is_in_it = len(trends.time) and trends.values["batch.elapsed"][-1] > 45
+        return trends.values["batch.step"][-1] if is_in_it else None
+
+    for step in (1, 2, 3, 4, 5):
+        speed = {1: 100, 5: 100}.get(step, 200 * step - 200)
+        with subprocess.Popen([*command, "--speed", str(speed)], stderr=subprocess.PIPE) as run:
+            wait_until(lambda: latest() == step)  # noqa: B023
+            run.send_signal(signal.SIGKILL)
+    softpid.run(BATCH, values=values, history=history, speed=1000, run_for=0.2)
+    trends = read_trends(history, names)
+    steps, elapsed = trends.values["batch.step"], trends.values["batch.elapsed"]
+    assert [step for step, _ in groupby(steps)] == [1, 2, 3, 4, 5, 1]
+    firsts = np.flatnonzero(np.diff(trends.run)) + 1
+    assert steps[firsts].tolist() == [1, 2, 3, 4, 5] and trends.values["batches.out"][-1] == 1
+    lost = elapsed[firsts - 1] + 1 - elapsed[firsts]  # since the last checkpoint
+    assert lost.min() >= 0 and elapsed[firsts].min() > 5
+
+
+def kiln(bias=14, **keys):
+    """It rests at 20 + 13 · bias."""
+    segments = [{"to": 60, "over": 1800, "soak": 600}, {"to": 600, "over": 5400, "soak": 60}]
+    program = {"type": "program", "start": 20, "segments": [*segments, {"to": 100, "over": 5000}]}
+    loop = {"pv": "k.y", "setpoint": "b.out", "sensor": {"range": [0, 1300]}}
+    return config(
+        tick=2,
+        duration=600,
+        plant={"k": transfer("13/(1440s+1)", "L.out", offset=20)},
+        block={"b": program | {"pv": "L.pv", "band": 30} | keys},
+        loop={"L": loop | {"pid": {"kc": 10, "ti": 120, "bias": bias}}},
+    )
+
+
+@pytest.mark.parametrize(
+    ("bias", "segment", "setpoint"),
+    [(14, 2, 202 + 59.8), (1, 1, 33 + 598 / 45), (0, 1, 20 + 598 / 45), (90, 2, 600)],
+)
+def test_a_program_starts_where_it_passes_the_pv(bias, segment, setpoint):
+    result = softpid.simulate(kiln(bias, from_pv=True))
+    assert (result["b.segment"][-1], result["b.out"][-1]) == (segment, approx(setpoint))
+
+
+def test_a_program_takes_the_same_orders():
+    orders = {90: "hold", 180: "start", 270: "skip", 400: "abort", 500: "restart"}
+    events = [event(at, "block.b.command", word) for at, word in orders.items()]
+    result = softpid.simulate(kiln(0).with_values({"event": events}))
+    out, power = (dict(zip(result.time, result[k], strict=True)) for k in ("b.out", "L.out"))
+    assert [out[t] for t in (90, 180, 270, 372, 502)] == approx([22, 22, 24, 34, 20])
+    assert power[398] > 0 and {power[t] for t in range(400, 502, 2)} == {0}
