@@ -36,7 +36,7 @@ def edited(*paths):
         (
             {"output.heat.topic": "x"},
             5,
-            f"{WARM}; TIC afresh, as output.heat.topic differs, but {KEPT}",
+            f"{WARM}; TIC started afresh, as output.heat.topic differs, but {KEPT}",
             True,
         ),
         (
@@ -67,7 +67,7 @@ def test_a_block_that_has_gone_is_named_in_a_warning(again):
 
 def test_a_loop_is_new_to_a_probe_that_was_taken_away(again):
     system = kettle(feedforward="probe")
-    assert "TIC afresh" in again(system, {"loop.TIC.feedforward": None}).note
+    assert "TIC started afresh" in again(system, {"loop.TIC.feedforward": None}).note
 
 
 @pytest.mark.parametrize(("damaged", "used"), [(1, 5), (4, 2), (5, None)])

@@ -210,3 +210,17 @@ def test_the_trend_pauses_zooms_and_downloads(visit):
     assert download.value.suggested_filename == "ovens-TIC1.csv"
     assert float(rows[-1]["TIC1.sp"]) == 100
     assert [float(row["TIC1.pv"]) for row in rows] == pytest.approx(pv[: len(rows)], rel=1e-6)
+
+
+def test_a_batch_is_started_held_and_aborted(visit):
+    steps = [{"name": "wait", "until": "go"}, {"name": "<b>fill</b>", "set": {"v": 70}}]
+    batch = {"type": "sequence", "inputs": {"go": "go.out"}, "outputs": {"v": 0}, "step": steps}
+    go = {"type": "value", "value": False, "momentary": True}
+    with Site(config(block={"go": go, "batch": batch})) as site:
+        press(visit(site.address, "go"), "Press")
+        page = visit(site.address, "batch")
+        expect(page.locator(".steps [aria-current=step]")).to_have_text("<b>fill</b>")
+        press(page, "Hold")
+        expect(page.locator(".plate")).to_contain_text("held")
+        press(page, "Abort")
+        expect(page.locator(".plate td.live").filter(has_text="aborted")).to_be_visible()

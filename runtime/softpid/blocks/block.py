@@ -214,7 +214,7 @@ class Block(Table):
         """The signal that `out` follows only on average, and the period of that average."""
         return None
 
-    def planned(self, port: str) -> list[float]:
+    def planned(self, port: str, blocks: Blocks) -> list[float]:
         """The values that a port is set to give, where the file lists them."""
         return []
 
@@ -311,6 +311,10 @@ class Block(Table):
     def keeps_controlling(self, value: float, blocks: Blocks) -> float | None:
         """The setpoint that it works to while its setpoint's wire has a value, unless it idles."""
         return None
+
+    def holders(self, blocks: Blocks) -> Iterator[str]:
+        """What may be holding it at its safe output, in words."""
+        yield from ()
 
     def guard(self) -> SignalName | None:
         """The signal that trips it."""

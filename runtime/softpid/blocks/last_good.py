@@ -28,5 +28,5 @@ def last_good(wiring: Wiring, key: str, until_then: float, keep: Keep = Keep.WAR
 def planned(setpoint: float | SignalName | None, blocks: Blocks) -> list[float]:
     """The values that the file gives a setpoint, by itself or through a program."""
     if isinstance(setpoint, SignalName):
-        return blocks[setpoint.block].planned(setpoint.port)
+        return blocks[setpoint.block].planned(setpoint.port, blocks)
     return [] if setpoint is None else [setpoint]

@@ -21,7 +21,7 @@ def command(file: ConfigArgument, settings: SetOption = None, as_json: JsonOptio
         print(title)
     if report["outputs"]:
         sent = [
-            (name, safe["on_stop"] or "nothing", safe["on_trip"] or "no one value")
+            (name, safe["on_stop"] or "nothing", safe["on_trip"] or "the live signal")
             for name, safe in report["outputs"].items()
         ]
         common.print_table("Safe values", ("output", "a stop sends", "a trip sends"), sent)

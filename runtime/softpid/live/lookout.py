@@ -58,7 +58,7 @@ class Lookout:
             log.log(level, "input.%s is %s %s", name, QUALITIES[int(after)], at)
         elif after:
             level = logging.INFO if self._started_at is None else logging.WARNING
-            why = "it has no permit, a guard has no reading, or a program or a sequence waits"
+            why = ", or ".join(self.runtime.config.blocks[name].holders(self.runtime.config.blocks))
             log.log(level, "%s is held at its safe output %s: %s", name, at, why)
         else:
             log.info("%s is no longer held %s", name, at)

@@ -57,7 +57,7 @@ def reading(kind, wire):
 
 
 @pytest.mark.parametrize(
-    "kind", sorted(k for k, block in BLOCKS.items() if "quality" in block.PORTS)
+    "kind", sorted(k for k, b in BLOCKS.items() if "quality" in b.PORTS and wire_keys(sample(k)))
 )
 def test_quality_travels_through_every_block(kind):
     fault = [event(3, "sensor.s.fault", "open_wire"), event(6, "sensor.s.fault", "none")]

@@ -87,9 +87,9 @@ def test_it_waits_at_its_safe_values_while_it_cannot_see_and_a_trip_fails_it(sta
         run.tick(level=0, danger=0)
         assert seen(run) == ("running", 1, 80, 12)
     run.tick(level=0, danger=1)
-    assert run["L.tripped"] == 1
+    assert (run["L.held"], run["L.out"]) == (1, 0)
     run.tick(level=0, danger=0)
-    assert (seen(run), run["L.tripped"]) == (("failed", 1, 0, 12), 0)
+    assert (seen(run), run["L.held"]) == (("failed", 1, 0, 12), 1)
 
 
 def test_a_restart_finds_its_step_by_name_and_a_long_outage_makes_it_wait(start, path):
@@ -183,9 +183,10 @@ def kiln(bias=14, **keys):
 
 @pytest.mark.parametrize(
     ("bias", "segment", "setpoint"),
-    [(14, 2, 202 + 59.8), (1, 1, 33 + 598 / 45), (0, 1, 20 + 598 / 45), (90, 2, 600)],
+    [(14, 2, 202 + 59.6), (1, 1, 33 + 596 / 45), (0, 1, 20 + 596 / 45), (90, 2, 600)],
 )
 def test_a_program_starts_where_it_passes_the_pv(bias, segment, setpoint):
+    """One tick finds the place, and on the next the loop takes up."""
     result = softpid.simulate(kiln(bias, from_pv=True))
     assert (result["b.segment"][-1], result["b.out"][-1]) == (segment, approx(setpoint))
 
@@ -197,3 +198,63 @@ def test_a_program_takes_the_same_orders():
     out, power = (dict(zip(result.time, result[k], strict=True)) for k in ("b.out", "L.out"))
     assert [out[t] for t in (90, 180, 270, 372, 502)] == approx([22, 22, 24, 34, 20])
     assert power[398] > 0 and {power[t] for t in range(400, 502, 2)} == {0}
+
+
+HEATERS = {
+    "loop": {"pid": {"kc": 8}},
+    "block": {"type": "on_off", "hysteresis": 1},
+}
+
+
+def mash(section, *events, **keys):
+    steps = [{"name": "heat", "set": {"wanted": 65, "pump": 1}, "until": "t > 200"} | keys]
+    blocks = {
+        "probe": {"type": "value", "value": 4},
+        "b": {"type": "sequence", "inputs": {"t": "H.pv"}, "step": steps, "trip_on": "H.tripped"},
+        "pump": {"type": "switch", "input": "b.pump", "min_on": 60},
+    }
+    blocks["b"]["outputs"] = {"wanted": 10, "pump": 0}
+    heater = {"pv": "probe.out", "setpoint": "b.wanted", **HEATERS[section]}
+    heater["alarms"] = {"high_high": 85, "trip": ["high_high"]}
+    tables = {"block": blocks}
+    tables.setdefault(section, {})["H"] = heater
+    return softpid.simulate(config(tick=1, duration=12, event=list(events), **tables))
+
+
+@pytest.mark.parametrize("section", HEATERS)
+def test_the_trip_of_a_loop_that_it_drives_can_be_reset(section):
+    heat = [event(2, "block.probe.value", 90), event(4, "block.probe.value", 4)]
+    reset = [event(6, f"{section}.H.reset_trip", True), event(9, "block.b.command", "restart")]
+    result = mash(section, *heat, *reset)
+    assert list(np.flatnonzero(result["H.tripped"])) == [2, 3, 4, 5]
+    assert list(np.flatnonzero(result["H.out"] == 0)) == list(range(2, 9))
+
+
+@pytest.mark.parametrize("end", ["abort", "timeout", "hold"])
+def test_an_end_or_a_hold_stops_a_pump_at_once_and_an_end_the_heater_too(end):
+    orders = [] if end == "timeout" else [event(4, "block.b.command", end)]
+    result = mash("block", *orders, **({} if orders else {"timeout": 4}))
+    assert list(result["pump.out"][2:7]) == [100, 100, 0, 0, 0]
+    assert list(result["H.out"][3:6]) == ([100] * 3 if end == "hold" else [100, 0, 0])
+
+
+def test_a_recipe_value_beyond_a_trip_limit_gets_a_warning(start):
+    steps = [{"name": "heat", "set": {"wanted": "rest"}}]
+    table = {"type": "sequence", "inputs": {"rest": "rest.out"}, "outputs": {"wanted": 10}}
+    blocks = {"rest": {"type": "value", "value": 65}, "b": table | {"step": steps}}
+    loop = {"pv": 40, "setpoint": "b.wanted", "pid": {"kc": 2}}
+    loop["alarms"] = {"high_high": 85, "trip": ["high_high"]}
+    run = start(config(block=blocks, loop={"L": loop}))
+    reply = run.session.commands.operate("rest", {"value": 95}, "test")
+    assert "95 is at or beyond the trip limit" in reply["warning"]
+
+
+def test_a_program_from_the_pv_acts_on_no_other_setpoint_as_it_restarts():
+    program = {"type": "program", "start": 20, "segments": [{"to": 90, "over": 7}]}
+    program |= {"pv": "L.pv", "band": 99, "from_pv": True}
+    loop = {"pv": 50, "setpoint": "b.out", "pid": {"kc": 2, "bias": 5}}
+    again = [event(6, "block.b.command", "restart")]
+    result = softpid.simulate(
+        config(tick=1, duration=9, block={"b": program}, loop={"L": loop}, event=again)
+    )
+    assert result["L.out"] == approx([0, 5, 5, 25, 45, 65, 0, 0, 5, 5])

@@ -213,3 +213,30 @@ def test_zones_with_a_phase_take_turns():
     for i in range(3):
         on = [6 * i <= math.fmod(t, 20) < 6 * i + 6 for t in result.time]
         assert drawn(result[f"z{i}.out"]) == drawn(on)
+
+
+@pytest.mark.parametrize("section", ["loop", "block"])
+@pytest.mark.parametrize("cause", ["off", "open_wire"])
+def test_min_on_does_not_outlast_a_controller_that_is_off_or_blind(section, cause):
+    own = {"pid": {"kc": 9}} if section == "loop" else {"type": "on_off", "hysteresis": 1}
+    switch = {"type": "switch", "input": "H.out", "min_on": 60}
+    tables = {"block": {"relay": switch, "fan": switch | {"run_on": 2}}}
+    tables.setdefault(section, {})["H"] = {"pv": "s.pv", "setpoint": 70, **own}
+    change = event(3, f"{section}.H.mode" if cause == "off" else "sensor.s.fault", cause)
+    result = softpid.simulate(
+        config(tick=1, duration=6, sensor={"s": {"input": 20}}, event=[change], **tables)
+    )
+    assert (drawn(result["relay.out"]), drawn(result["fan.out"])) == ("###____", "#####__")
+
+
+def test_a_push_button_lasts_one_tick_and_no_restart(start):
+    button = {"type": "value", "value": False}
+    blocks = {"go": button | {"momentary": True}, "run": {"type": "latch", "set": "go.out"}}
+    run = start(config(block=blocks))
+    for _ in range(2):
+        assert run.session.commands.operate("go", {"value": True}, "test")["ok"]
+        run.tick(), run.tick()
+    assert [frame["go.out"] for frame in run.frames[-4:]] == [1, 0, 1, 0]
+    assert run.frames[-1]["run.out"] == 1
+    assert not softpid.check(config(block=blocks))["warnings"]
+    assert "momentary" in softpid.check(config(block=blocks | {"go": button}))["warnings"][0]

@@ -157,3 +157,21 @@ def test_a_cooler_cools_and_a_remote_setpoint_cannot_be_set():
     climate = entities(system(setpoint="TC.out", pid=pid))["TIC_thermostat"]
     assert (climate["modes"], climate["min_temp"], climate["max_temp"]) == (["off", "cool"], 2, 8)
     assert "temperature_command_topic" not in climate
+
+
+def test_values_and_a_sequence_are_worked_from_home_assistant(start):
+    steps = [{"name": "wait", "until": "go"}, {"name": "{{ 'fill' }}", "set": {"v": "size"}}]
+    batch = {"type": "sequence", "inputs": {"go": "go.out", "size": "size.out"}, "step": steps}
+    blocks = {
+        "go": {"type": "value", "value": False, "momentary": True},
+        "size": {"type": "value", "value": 3, "range": [0, 9]},
+        "b": batch | {"outputs": {"v": 0}},
+    }
+    home = Home(start(system(block=blocks)).session)
+    home.feed(40)
+    home.sets("size_value", 7.5), home.sets("go_value")
+    home.feed(40)
+    assert [home.shows(k) for k in ("size_value", "b_step")] == ["7.5", "{{ 'fill' }}"]
+    home.sets("b_abort")
+    home.feed(40)
+    assert home.shows("b_state") == "aborted"

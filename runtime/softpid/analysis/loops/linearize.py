@@ -12,7 +12,7 @@ from softpid.errors import InputError
 from softpid.graph.arrays import Array
 from softpid.graph.operations import ARITHMETIC, Op
 from softpid.graph.terms import Cell, ContinuousState, Term
-from softpid.graph.walk import order, reach
+from softpid.graph.walk import CycleError, order, reach
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,15 @@ def linearize(rest: Evaluator, outputs: Sequence[Term], graph: Cut, tick: float)
     rows = [*(causes[node] for node in (*states, *links)), *outputs]
     own = dict(zip(variables, np.eye(len(variables)), strict=True))
     slopes: dict[Term, Array] = {}
+    try:
+        nodes = order(rows, same_instant)
+    except CycleError:
+        raise InputError(
+            "logic around this loop feeds back on itself, so it has no linear model; analyze a "
+            "copy without that logic"
+        ) from None
     with np.errstate(all="ignore"):
-        for node in order(rows, same_instant):
+        for node in nodes:
             args = same_instant(node)
             slopes[node] = own.get(node, np.zeros(len(variables)))
             if any(slopes[arg].any() for arg in args):

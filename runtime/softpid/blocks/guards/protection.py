@@ -90,6 +90,13 @@ class Protected(Block):
     def guard(self) -> SignalName | None:
         return self.trip_on
 
+    def holders(self, blocks: Blocks) -> Iterator[str]:
+        if self.permit:
+            yield f"its permit {self.permit} is not given"
+        if self.trip_on or self.alarms.trip:
+            yield "a guard has no reading"
+        yield from (f"it is held through {wire}" for wire in self.drivers().values())
+
     def check(self, name: str, blocks: Blocks) -> None:
         guard = blocks[self.trip_on.block] if self.trip_on else None
         named_trip = self.trip_on and self.trip_on.port == "tripped"

@@ -107,5 +107,6 @@ class Regulator(Protected):
             "pv": Signal(pv.value, pv.quality, doubt=pv.doubt),
             "quality": Signal(quality),
             "follows": Signal(~off),
+            "is_off": Signal(off),
         }
         return Seen(sp, pv.value, forced | off | ~quality.equals(GOOD), forced, signals)

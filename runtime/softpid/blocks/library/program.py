@@ -9,7 +9,7 @@ from typing import ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from softpid.blocks import cascade
-from softpid.blocks.block import Restart, Standstill, Wiring
+from softpid.blocks.block import Blocks, Restart, Standstill, Wiring
 from softpid.blocks.keys import Duration, Number, SignalName, Wire, Word
 from softpid.blocks.library.glue import KIND, MAX_POINTS
 from softpid.blocks.orders import ABORT, NONE, RESTART, SKIP, START, Ordered
@@ -71,13 +71,16 @@ def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     slack = 1e-6 * u.dt
     rejoin(p, state)
     position(p, state, u, out)
+    was_held = state.interrupted > 0 or state.aborted > 0
     out.interrupted = state.interrupted = state.interrupted if u.paused else 0.0
     is_ordered = obey(p, state, out)
+    if is_ordered and not state.placed:  # held until the setpoint is the first one
+        out.interrupted = was_held or u.from_pv > 0
     out.aborted = state.aborted
     if is_ordered or out.done or u.paused or state.aborted:
         return
     if u.from_pv and not state.placed:
-        out.waiting = 1.0
+        out.waiting = out.interrupted = 1.0
         if finite(u.place):
             state.segment, state.joining, state.placed = u.place, u.pv, 1.0
         return
@@ -110,7 +113,6 @@ def obey(p: Parameters, state: State, out: Outputs) -> bool:
     elif command == RESTART or (command == START and (state.aborted > 0 or out.done > 0)):
         state.segment = state.elapsed = state.arrived = state.repeated = state.placed = 0.0
         state.final = state.reached = math.nan
-        out.interrupted = state.aborted  # until the setpoint is the first one
         state.aborted = 0.0
         return True
     elif command == SKIP and not (out.done or state.aborted):
@@ -202,7 +204,7 @@ class Program(Ordered):
             raise ValueError("from_pv needs pv and band")
         return self
 
-    def planned(self, port: str) -> list[float]:
+    def planned(self, port: str, blocks: Blocks) -> list[float]:
         return [self.start, *(segment.to for segment in self.segments)] if port == "out" else []
 
     def obstacle(self, key: str, value: object, now: Callable[[str], float]) -> str | None:
@@ -251,7 +253,7 @@ class Program(Ordered):
         )
         ports = ("segment", "waiting", "done", "aborted")
         others = {port: Signal(getattr(program, port)) for port in ports}
-        may_wait = wiring.live or isinstance(order, Term)
+        may_wait = wiring.live or self.from_pv or isinstance(order, Term)
         interrupted = program.interrupted | program.aborted if may_wait else term(0.0)
         out = Signal(program.setpoint, interrupted * BAD, forced=interrupted * HELD)
         return {"out": out, **others}

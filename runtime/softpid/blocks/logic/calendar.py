@@ -150,7 +150,7 @@ class Calendar(Block):
     def scale(self, port: str, blocks: Blocks) -> Scale:
         return Scale(self.unit if port == "out" else "")
 
-    def planned(self, port: str) -> list[float]:
+    def planned(self, port: str, blocks: Blocks) -> list[float]:
         return [float(entry.value) for entry in self.entries if port == "out"]
 
     def clock(self, now: float, run_time: float) -> dict[str, float]:

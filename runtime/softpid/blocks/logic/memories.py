@@ -1,14 +1,15 @@
 """What remembers until it is reset, through any restart: a latch, a counter and a total."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar, Literal
 
 from pydantic import Field
 
-from softpid.blocks.block import Block, Restart, Standstill, Wiring
+from softpid.blocks.block import Block, Blocks, Restart, Standstill, Wiring
 from softpid.blocks.keys import Period, SignalName, Source, Word
 from softpid.blocks.library.glue import KIND, RESULT_PORTS
 from softpid.blocks.logic.feedback import is_true, read
+from softpid.blocks.logic.value import Value
 from softpid.blocks.ports import BAD, GOOD, QUALITY, Role, Signal, flag, worst
 from softpid.blocks.spans import Span
 from softpid.graph.terms import (
@@ -58,6 +59,14 @@ class Latch(Memory):
         "quality": QUALITY,
     }
 
+    def risks(self, blocks: Blocks) -> Iterator[str]:
+        source = blocks[self.set.block] if isinstance(self.set, SignalName) else None
+        if isinstance(source, Value) and not source.momentary:
+            yield (
+                f"{self.set} stays as it was left, so it sets this again after a reset or an "
+                "outage; for a push button, give it momentary = true"
+            )
+
     def build(self, wiring: Wiring) -> dict[str, Signal]:
         sets, resets = read(wiring, "set"), read(wiring, "reset")
         forced = worst([sets.forced, resets.forced])
@@ -78,7 +87,7 @@ class Latch(Memory):
         if not restart.warm:
             restart.set_cells({"latch.is_old": restart.cell("latch.on")})
         if restart.cell("latch.is_old") > 0:
-            restart.warn("it was set before a long outage, and is bad until it is set or reset")
+            restart.warn("it was set before a cold start, and is bad until it is set or reset")
 
     def awaiting(
         self, setting: Callable[[str], object], signal: Callable[[str], float]

@@ -17,7 +17,7 @@ from softpid.blocks.logic.steps import ENDS, Step
 from softpid.blocks.orders import Ordered
 from softpid.blocks.ports import GOOD, HELD, TRIPPED, Port, Role, Signal, flag, worst
 from softpid.errors import nearest
-from softpid.graph.terms import Cell, Keep, Term, minimum, pick, select, term
+from softpid.graph.terms import Cell, Keep, Term, minimum, pick, resting, select, term
 
 UNSEEN = 2.0  # seconds of missed ticks that still count towards `for`
 
@@ -26,8 +26,8 @@ class Sequencer(Ordered):
     """Steps that set outputs, each until a condition is met or a time has passed.
 
     An output has its value from `outputs` unless the present step sets another, and always once
-    the sequence is done, failed, aborted, tripped or stopped. While a signal that the present step
-    needs is not good, it gives those values too, and waits.
+    the sequence is done or stopped. If it has failed or been aborted, or while a signal that the
+    present step needs is not good, it gives those values too, and holds all that it drives.
     """
 
     type: Word[Literal["sequence"]] = Field(description=KIND)
@@ -116,9 +116,15 @@ class Sequencer(Ordered):
     def faceplate(self, name: str, blocks: Blocks) -> dict[str, object]:
         return {"steps": [step.name for step in self.step]}
 
-    def planned(self, port: str) -> list[float]:
-        values = [self.outputs.get(port), *(step.set.get(port) for step in self.step)]
-        return [value for value in values if isinstance(value, float)]
+    def planned(self, port: str, blocks: Blocks) -> list[float]:
+        found = []
+        for value in (self.outputs.get(port), *(step.set.get(port) for step in self.step)):
+            given = self.inputs.get(value.strip()) if isinstance(value, str) else value
+            if isinstance(given, float):
+                found.append(given)
+            elif isinstance(given, SignalName) and not isinstance(blocks[given.block], Sequencer):
+                found += blocks[given.block].planned(given.port, blocks)
+        return found
 
     def obstacle(self, key: str, value: object, now: Callable[[str], float]) -> str | None:
         state = stepper.STATES[int(now("state"))]
@@ -163,8 +169,9 @@ class Sequencer(Ordered):
         )
         is_on = now.state.equals(stepper.RUNNING) | now.state.equals(stepper.HELD)
         blind = is_on & (unguarded | pick(now.step, [step.blind for step in steps]))
-        waits = blind | now.state.equals(stepper.INTERRUPTED)
-        forced = select(tripped | halt, TRIPPED, select(waits, HELD, 0.0))
+        stands = worst(now.state.equals(state) for state in stepper.STANDING)
+        # Were `trip_on` passed on as a trip, that of a loop that it drives could never be reset.
+        forced = select(upstream.equals(TRIPPED) | halt, TRIPPED, HELD * (blind | stands | tripped))
         signals = {
             "step": Signal(now.step + 1),
             "state": Signal(select(blind & ~now.state, stepper.BLIND, now.state)),
@@ -177,7 +184,9 @@ class Sequencer(Ordered):
             safe = wiring.number(f"outputs.{name}")
             value = pick(now.step, [step.values.get(name, safe) for step in steps])
             applies = is_on if name in kept else now.state.equals(stepper.RUNNING)
-            signals[name] = Signal(select(applies & ~forced, value, safe), forced=forced)
+            own = forced if name in kept else worst([forced, HELD * now.state.equals(stepper.HELD)])
+            value = resting(select(applies & ~forced, value, safe), safe)
+            signals[name] = Signal(value, forced=resting(own, 0.0))
         return signals
 
     def _kept(self, name: str, blocks: Blocks) -> list[str]:

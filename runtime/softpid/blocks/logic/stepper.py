@@ -8,6 +8,7 @@ from softpid.graph.terms import Keep
 
 STATES = ("running", "done", "failed", "aborted", "held", "ready", "interrupted", "blind")
 RUNNING, DONE, FAILED, ABORTED, HELD, READY, INTERRUPTED, BLIND = map(float, range(len(STATES)))
+STANDING = (FAILED, ABORTED, INTERRUPTED)  # until an operator has looked
 FAIL = -1.0  # in place of a step to go to; the number of steps stands for done
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from softpid.blocks import cascade
 from softpid.blocks.block import Block, Blocks, Standstill, Wiring
 from softpid.blocks.keys import Duration, Period, SignalName, Source, Wire, Word
 from softpid.blocks.library.glue import KIND, MAX_INPUTS
@@ -78,9 +79,10 @@ def _as_list(names: object) -> object:
 class Switch(Block):
     """A protected relay, as for a compressor or a pump: 100 while its input is true, else 0.
 
-    Only a trip, a stop or an input that is not good cuts `min_on` short. After `max_on` it rests
-    for `min_off` or, without that, until the demand has ended. Of two that exclude each other, it
-    is enough that one says so; the first in the file wins a tie.
+    `min_on` is cut short only by a trip, a hold, a stop, an input that is not good, or a controller
+    behind it that is off or has no PV. After `max_on` it rests for `min_off` or, without that,
+    until the demand has ended. Of two that exclude each other, it is enough that one says so; the
+    first in the file wins a tie.
     """
 
     type: Word[Literal["switch"]] = Field(description=KIND)
@@ -125,8 +127,12 @@ class Switch(Block):
         held_for = wiring.register("switch.held_for", term(math.inf))
         halt = wiring.register("halt", term(0.0), Keep.NEVER) if wiring.live else 0.0
         changeover = wiring.number("changeover")
+        blocks = wiring.neighbours()
+        leaders = (k for k in cascade.leaders(wiring.name, blocks) if blocks[k].MODES)
+        is_let_go = worst([demand.doubt, *(wiring.named(f"{k}.is_off").value for k in leaders)])
         switch = SWITCH(
-            **{key: wiring.number(key) for key in ("min_on", "min_off", "run_on")},
+            min_on=select(is_let_go, 0.0, wiring.number("min_on")),
+            **{key: wiring.number(key) for key in ("min_off", "run_on")},
             max_on=wiring.number("max_on", math.inf),
             on=on,
             held_for=held_for,
@@ -136,7 +142,7 @@ class Switch(Block):
             blocked=self._blocked(wiring, changeover),
             dt=wiring.dt,
         )
-        out, blocks = 100 * switch.on, wiring.neighbours()
+        out = 100 * switch.on
         if isinstance(self.input, SignalName) and blocks[self.input.block].pulses():
             out = resting(out, demand.value)  # the plant starts from the mean
         return {

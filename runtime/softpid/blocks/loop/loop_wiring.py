@@ -228,6 +228,7 @@ class LoopWiring:
             "previous_out": self.output,
             "driving": ~self.forced & ~controller.paused,
             "follows": self.mode.equals(AUTO) & ~controller.tracking,
+            "is_off": self.mode.equals(OFF),
             "pushing": pushing,
             "idling": idling,
         }

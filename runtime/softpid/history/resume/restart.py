@@ -103,7 +103,7 @@ def _resume(found: Checkpoint, runtime: Runtime, age: float | None, trouble: str
         if name in former
     }
     why_cold = trouble or _unfit(config, found["name"], age, state)
-    changed = {} if why_cold else _changed(config, before, after)
+    changed = {} if why_cold else _changed(config, before, after, renamed)
 
     views = defaultdict(list)
     for name, view in machine.named.views():
@@ -129,7 +129,7 @@ def _resume(found: Checkpoint, runtime: Runtime, age: float | None, trouble: str
         afresh = [name for name in changed if name in heirs]
         causes = listed(list(dict.fromkeys(changed.values())))
         notes += [f"edited in the file since: {listed(paths)}"] if paths else []
-        notes += [f"{listed(afresh)} afresh, as {causes}, but {_KEPT}"] if afresh else []
+        notes += [f"{listed(afresh)} started afresh, as {causes}, but {_KEPT}"] if afresh else []
         notes += [f"simulated again from rest: {listed(at_rest)}"] if at_rest else []
     warnings = [warning for heir in heirs.values() for warning in heir.warnings]
     warnings += [f"{name} is taken to be {was}, renamed" for name, was in renamed.items()]
@@ -199,7 +199,9 @@ def _renamed(config: Config, before: Document, after: Document) -> dict[str, str
     return renamed
 
 
-def _changed(config: Config, before: Document, after: Document) -> dict[str, str]:
+def _changed(
+    config: Config, before: Document, after: Document, renamed: Mapping[str, str]
+) -> dict[str, str]:
     """The blocks that no longer read or drive what they did, each with the edit that shows it."""
     blocks, changed = config.blocks, {}
     for section in (*SECTIONS, "output"):
@@ -207,7 +209,9 @@ def _changed(config: Config, before: Document, after: Document) -> dict[str, str
         for name, table in after.get(section, {}).items():
             if name not in old:
                 if section != "output":
-                    changed[name] = f"{section}.{name} is new"
+                    changed[name] = (
+                        f"{section}.{name} {'is renamed' if name in renamed else 'is new'}"
+                    )
             elif key := _other_identity(config, old[name], table):
                 is_output = section == "output"
                 names = cascade.behind(config.output[name].source, blocks) if is_output else [name]

@@ -87,6 +87,8 @@ class Entities:
         state = "{{ 'ON' if value_json.out else 'OFF' }}"
         if not self.commands:
             return self._shown("binary_sensor", state)
+        if self.block.faceplate(self.name, self.config.blocks).get("momentary"):
+            return self._button({"value": True})
         return self._control("switch", state, """{"value": {{ (value == 'ON') | lower }} }""")
 
     def _controller(self) -> dict[str, Entity]:

@@ -164,7 +164,10 @@ class Commands:
             return name, self._autotune(name, command)
         for key, value in command.items():
             if key not in OPERATOR_KEYS:
-                hint = nearest(_PUBLISHED_AS.get(key, key), OPERATOR_KEYS)
+                if key in type(config.blocks[name]).model_fields and key not in _PUBLISHED_AS:
+                    raise InputError(f"{key}: no command sets this; change it in the file")
+                known = config.blocks[name].COMMANDS or OPERATOR_KEYS
+                hint = nearest(_PUBLISHED_AS.get(key, key), known)
                 raise InputError(f"unknown key {key[:80]!r}; {hint}")
             if key not in config.blocks[name].COMMANDS:
                 raise InputError(f"{key}: {config.path_of(name)} has no such setting")

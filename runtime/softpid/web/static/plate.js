@@ -311,6 +311,7 @@ export class Plate {
 
   value() {
     const { unit, range } = this.block;
+    if (this.layout.momentary) return button("Press", () => this.controls.operate({ value: true }, ""));
     if (this.layout.switch) return this.toggle("Switch", ["Off", "On"], "value", (s) => s.out);
     return this.entry("Value", unit, "value", range?.[0] >= 0, ({ settings }) => [
       short(settings.value),
