@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from softpid.analysis.analyze import analyze as analyze
     from softpid.assessment.assess import assess as assess
     from softpid.checking import check as check
+    from softpid.commissioning import read_inputs as read_inputs
     from softpid.config.examples import new as new
     from softpid.config.json_schema import schema as schema
     from softpid.config.loading import load as load
@@ -41,6 +42,7 @@ else:
         "Simulation": "softpid.simulation.simulate",
         "simulate": "softpid.simulation.simulate",
         "test": "softpid.testbench.bench",
+        "read_inputs": "softpid.commissioning",
         "demo": "softpid.demonstration",
         "run": "softpid.running",
         "replay": "softpid.history.replay.replay",

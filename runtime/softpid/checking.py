@@ -2,11 +2,14 @@
 
 from typing import TypedDict
 
+from softpid.config.devices import Output
 from softpid.config.model import SECTIONS, Config
 from softpid.config.risks import risks, safe_values
 from softpid.engine.building.evaluate import uncompiled
 from softpid.engine.machine import Machine
+from softpid.io.modbus.registers import count_for
 from softpid.io.mqtt.payloads import payload_for
+from softpid.io.outputs import level_of
 
 
 class LoopAtRest(TypedDict):
@@ -51,10 +54,16 @@ def check(config: Config) -> CheckReport:
     )
 
 
+def _payload(output: Output, value: float) -> str | None:
+    if output.modbus and (level := level_of(output, value)) is not None:
+        return str(count_for(output, level))
+    return payload_for(output, value)
+
+
 def safety(config: Config) -> tuple[dict[str, SafePayloads], list[str]]:
     safe = {name: safe_values(config, name) for name in config.output}
     outputs = {}
     for name, output in config.output.items():
-        on_stop, on_trip = (None if v is None else payload_for(output, v) for v in safe[name][:2])
+        on_stop, on_trip = (None if v is None else _payload(output, v) for v in safe[name][:2])
         outputs[name] = SafePayloads(on_stop=on_stop, on_trip=on_trip)
     return outputs, risks(config, safe)

@@ -11,6 +11,7 @@ from softpid.config.devices import Address, broker_address, broker_option
 from softpid.config.loading import load
 from softpid.config.model import Config
 from softpid.errors import InputError, log
+from softpid.io.lockstep import check_lockstep
 from softpid.live.os_signals import keeping_hangups
 from softpid.live.scan.priority import thread_setup
 from softpid.live.scan.runtime import Runtime
@@ -54,6 +55,8 @@ def run(
             raise InputError(f"run_for: must be above 0 seconds, not {run_for}")
         if lockstep and not 0 < timeout < math.inf:
             raise InputError(f"timeout: must be above 0 seconds, not {timeout}")
+        if lockstep:
+            check_lockstep(config)
         if lockstep and speed != 1:
             log.warning("--speed has no effect in lockstep, which goes as fast as the device")
         address, set_up = _address(config, broker), thread_setup(priority, cpu)
@@ -73,6 +76,10 @@ def run(
             from softpid.web.server import service as serving
 
             services.append(serving(web, web_host))
+        if config.modbus:
+            from softpid.io.modbus.service import on_modbus
+
+            services.append(on_modbus)
         if lockstep:
             from softpid.io.mqtt.clock import in_lockstep
 
@@ -82,8 +89,10 @@ def run(
             from softpid.io.mqtt.link import linked
 
             services.append(partial(linked, address))
-        elif config.input or config.output:
-            log.warning("there is no [mqtt] table and no --broker, so no device is read or driven")
+        elif config.has_topics:
+            log.warning(
+                "there is no [mqtt] table and no --broker, so no device is read or driven over MQTT"
+            )
         pace = 1.0 if lockstep else speed
         runtime = Runtime(
             config, speed=pace, run_for=run_for, overrides=values or (), is_stepped=lockstep

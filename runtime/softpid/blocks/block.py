@@ -1,6 +1,5 @@
 """What every block declares, and what it may ask of the engine while it is wired in."""
 
-import keyword
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Protocol, TypeVar
 
@@ -103,6 +102,7 @@ class Wiring(Settings, Protocol):
     time: Term
     dt: Term  # since the last scan: a tick, or more after missed ones
     live: bool
+    has_outputs: bool  # the config sends signals to devices
 
     def default(self, key: str, rest: Term) -> Term:
         """A number that was left out, and so starts at the value of `rest` at rest."""
@@ -392,13 +392,13 @@ def lookup(value: Any, key: str) -> Any:
         elif isinstance(value, list | tuple):
             value = value[int(part)]
         else:
-            value = getattr(value, attribute(part))
+            value = getattr(value, attribute(value, part))
     return value
 
 
-def attribute(key: str) -> str:
-    """The name of a key's field, which cannot be one of Python's own words."""
-    return key + "_" if keyword.iskeyword(key) else key
+def attribute(table: object, key: str) -> str:
+    """The name of a key's field. It ends in _ where Python or a method has that name already."""
+    return key + "_" if key + "_" in getattr(table, "__dict__", ()) else key
 
 
 def check_port_name(name: str, taken: Iterable[str] = ()) -> None:

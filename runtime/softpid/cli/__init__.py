@@ -14,7 +14,7 @@ from softpid.live.os_signals import keeping_hangups
 
 COMMANDS = {
     "Start": ("demo", "new", "check", "plants", "schema"),
-    "Run": ("simulate", "test", "run", "replay"),
+    "Run": ("simulate", "test", "io", "run", "replay"),
     "Design": ("analyze", "tune", "sweep", "rates"),
     "From recorded data": ("identify", "assess"),
 }

@@ -114,7 +114,9 @@ def picture(session: Session, frame: Frame, most_rows: int) -> Group:
             quality = session.state(name, frame)["quality"] if name in config.input else "good"
             table.add_row(Text(name), show(frame[name]) if quality == "good" else str(quality))
     stats = session.runtime.stats()
+    troubled = (link for link in session.links.items() if link[1] not in ("connected", "listening"))
     heading = f"{config.name}  t = {show_duration(frame.time)}  broker: {session.broker_state}"
+    heading += "".join(f"\n{k}: {v}" for k, v in islice(troubled, 3))
     more = f"and {len(names) - most_rows:,} more; " if len(names) > most_rows else ""
     footing = (
         f"{more}{stats['ticks']:,} ticks, {stats['late']:,} late, {stats['missed']:,} missed; "

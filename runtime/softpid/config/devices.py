@@ -18,6 +18,7 @@ from pydantic import (
 from softpid.blocks.field.input import InputBlock
 from softpid.blocks.keys import Duration, Number, Period, Range, Wire, Word
 from softpid.config.link_faults import LinkFaults
+from softpid.config.modbus import Mapped
 from softpid.errors import InputError
 from softpid_plants.declare import Table
 
@@ -165,10 +166,10 @@ class Poll(Table):
     every: Period = Field(10.0, description="the time between two requests")
 
 
-class Switched(Table):
+class Switched(Mapped):
     """The keys that inputs and outputs share."""
 
-    topic: Topic = Field(description="the device's topic")
+    topic: Topic = Field("", description="the device's topic, unless it is on Modbus")
     on: Payload | None = Field(None, description="the word for on, which stands for 100")
     off: Payload | None = Field(None, description="the word for off, which stands for 0")
     link: LinkFaults | None = Field(None, description="simulated faults of its messages")
@@ -179,11 +180,21 @@ class Switched(Table):
             raise ValueError("on and off go together; give both words or neither")
         if self.on is not None and self.on.lower() == (self.off or "").lower():
             raise ValueError("on and off must be different words")
+        self.check_mapping()
+        if not (self.topic or self.modbus):
+            raise ValueError("topic: is required; add it, or modbus and register")
+        for word in (self.on, self.off) if self.modbus and not self.is_bit else ():
+            if word and not re.fullmatch(r"-?[0-9]{1,9}", word):
+                raise ValueError("in a register, on and off are whole numbers, as in on = 1")
         return self
+
+    @property
+    def place(self) -> str:
+        return self.topic or f"{self.register_} of modbus.{self.modbus}"
 
 
 class Input(Switched, InputBlock):
-    """A reading that arrives over MQTT."""
+    """A reading that arrives over MQTT or Modbus."""
 
     path: JsonPath | None = Field(None, description="where the number is in a JSON payload")
     signal: Word[Literal["value", "ma"]] = Field(
@@ -197,6 +208,7 @@ class Input(Switched, InputBlock):
     default_sentinels: bool = Field(
         True, description="-127, 85, 999 and the like are faults too, where they are out of range"
     )
+    fault_bits: int = Field(0, ge=0, lt=2**32, description="bits of a register that flag a fault")
     valid: Range | None = Field(None, description="a scaled reading outside this is a fault")
     availability: Topic | None = Field(None, description="where the device says it is online")
     online: Payload | None = Field(
@@ -222,7 +234,7 @@ class Input(Switched, InputBlock):
 
 
 class Output(Switched):
-    """A signal that is sent over MQTT: on each change, and again every `refresh`."""
+    """A signal that is sent over MQTT or Modbus: on each change, and again every `refresh`."""
 
     source: Annotated[Wire, WithJsonSchema({"type": ["string", "number"]})] = Field(
         alias="from", description="the signal to send, or a number"
@@ -251,6 +263,10 @@ class Output(Switched):
     def read_as_logic(self, is_logic: bool) -> None:
         self._is_logic = is_logic
 
+    @property
+    def is_switched(self) -> bool:
+        return self.on is not None or self.is_bit
+
     def is_on(self, value: float) -> bool:
         if self.on_above is not None:
             return value > self.on_above
@@ -262,9 +278,9 @@ class Output(Switched):
     def _can_be_sent(self) -> Self:
         if self.topic.startswith("$"):
             raise ValueError("a topic that starts with $ belongs to the broker; choose another")
-        if self.on is not None and (self.decimals is not None or self.range):
+        if self.is_switched and (self.decimals is not None or self.range):
             raise ValueError("decimals and range are for a number; leave them out with on and off")
-        if self.on is None and self.on_above is not None:
+        if not self.is_switched and self.on_above is not None:
             raise ValueError("on_above needs the words on and off")
         if self.min_interval > self.refresh:
             raise ValueError(f"min_interval is above refresh, {self.refresh:g} s; lengthen that")

@@ -12,6 +12,7 @@ USUAL = (
     -327.68,  # Zigbee's invalid temperature
     *(999.0, -999.0),  # Shelly's first generation; many home-made firmwares
 )
+_IN_REGISTERS = (0x7FFF, -0x8000, 0x8000, 0xFFFF, 0x7FFF_FFFF, -0x8000_0000, 0xFFFF_FFFF)
 _ROUNDING = 0.001  # -425.2 is -425.199982 in single precision
 _NEAR = 5.0
 
@@ -24,11 +25,13 @@ class FaultCodes:
         self._last = math.nan
 
     def is_fault(self, config: Config, sent: float) -> bool:
-        """Give it each number that the device sends, before any scaling."""
+        """Give it each number that the device sends, before `raw` and `range`."""
         keys = config.input[self.name]
         if sent in keys.sentinels:
             return True
         is_usual = keys.default_sentinels and any(abs(sent - code) < _ROUNDING for code in USUAL)
+        if keys.modbus and keys.default_sentinels and round(sent / keys.scale_) in _IN_REGISTERS:
+            is_usual = True
         # A kiln whose range starts at 200 passes 85 and 185 on its way there.
         is_reached = sent > 0 and abs(sent - self._last) <= _NEAR
         if is_usual and not is_reached:

@@ -23,6 +23,7 @@ from softpid.config.devices import Input, Mqtt, Output
 from softpid.config.events import Change, Event
 from softpid.config.link_faults import LinkChange
 from softpid.config.messages import validate
+from softpid.config.modbus import Modbus, check_map
 from softpid.config.plant_files import find_block, find_model
 from softpid.config.plausible import plausible_spans
 from softpid.config.retention import History
@@ -55,10 +56,11 @@ class Config(Table):
     sensor: dict[str, SensorBlock] = Field({}, description="transmitters outside a loop")
     valve: dict[str, ValveBlock] = Field({}, description="valves outside a loop")
     block: dict[str, SkipValidation[Block]] = Field({}, description="other blocks, by `type`")
-    input: dict[str, Input] = Field({}, description="readings from MQTT")
-    output: dict[str, Output] = Field({}, description="signals sent over MQTT")
+    input: dict[str, Input] = Field({}, description="readings from devices")
+    output: dict[str, Output] = Field({}, description="signals sent to devices")
     external: dict[str, External] = Field({}, description="controllers outside softpid")
     mqtt: Mqtt | None = Field(None, description="the broker")
+    modbus: dict[str, Modbus] = Field({}, description="Modbus units")
     history: History = Field(default_factory=History, description="what `--history` keeps")
     event: list[Event] = Field([], max_length=MAX_EVENTS, description="changes during the run")
     scenario: list[Scenario] = Field([], max_length=MAX_SCENARIOS, description="for `softpid test`")
@@ -89,6 +91,7 @@ class Config(Table):
             config._collect()
             config._check_run()
             config._connect()
+            check_map(config.modbus, config.input, config.output)
             config._check_structure()
             config._read_events()
             config._check_forgotten()
@@ -141,6 +144,10 @@ class Config(Table):
     def link_changes(self) -> Mapping[str, list[LinkChange]]:
         """For each input or output with simulated faults, by its path: those faults over time."""
         return self._link_changes
+
+    @property
+    def has_topics(self) -> bool:
+        return any(keys.topic for keys in (*self.input.values(), *self.output.values()))
 
     @property
     def scored(self) -> Mapping[str, Block]:
@@ -354,7 +361,7 @@ class Config(Table):
                 raise InputError(f"event.{index} (at {show_duration(event.at)}): {error}") from None
         for name, output in self.output.items():
             changes = self._link_changes.get(f"output.{name}", ())
-            if output.on and any(change.faults.code is not None for change in changes):
+            if output.is_switched and any(change.faults.code is not None for change in changes):
                 raise InputError(f"output.{name}.link.code: it sends words, so it has no codes")
 
     def _change_link(self, event: Event) -> None:

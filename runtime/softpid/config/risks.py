@@ -10,6 +10,7 @@ from softpid.blocks.keys import SignalName
 from softpid.blocks.ports import Role
 from softpid.blocks.standstill import Fate, Numbers, fate
 from softpid.config.devices import Output
+from softpid.config.modbus import LIMITS, meant_by
 from softpid.config.model import Config
 from softpid.errors import InputError
 
@@ -31,7 +32,7 @@ def safe_values(config: Config, name: str, setting: Numbers | None = None) -> Sa
         block = config.blocks[output.source.block]
         port = block.port(output.source.port)
         # As in a PLC, what logic has switched on goes off with the run.
-        is_relay = block.IS_LOGIC and port.role.passes_trips and (port.flag or output.on)
+        is_relay = block.IS_LOGIC and port.role.passes_trips and (port.flag or output.is_switched)
         on_stop = 0.0 if found.on_stop is None and is_relay else found.on_stop
         return Safe(on_stop, found.on_trip, found)
     return Safe(output.safe, output.safe if found.is_forced else found.on_trip, found)
@@ -40,7 +41,7 @@ def safe_values(config: Config, name: str, setting: Numbers | None = None) -> Sa
 def channel(output: Output) -> tuple[str | None, ...]:
     """Equal for outputs that a device cannot tell apart."""
     in_json = output.on is not None and "{" in output.on
-    return output.topic, output.template, output.on if in_json else None
+    return output.place, output.template, output.on if in_json else None
 
 
 def risks(config: Config, safe: Mapping[str, Safe]) -> list[str]:
@@ -52,6 +53,7 @@ def risks(config: Config, safe: Mapping[str, Safe]) -> list[str]:
         *_in_blocks(config),
         *_in_events(config, safe),
         *_on_links(config),
+        *_on_modbus(config),
     ]
     return list(dict.fromkeys(found))
 
@@ -108,7 +110,7 @@ def _is_on(config: Config, output: Output, value: float | None) -> bool:
     """In the upper half of its range. A current or a pressure may work either way round."""
     unit, ends = config.scale(output.source)
     block = config.blocks[output.source.block]
-    if block.IS_LOGIC and (output.on or block.port(output.source.port).flag):
+    if block.IS_LOGIC and (output.is_switched or block.port(output.source.port).flag):
         return value is not None and output.is_on(value)
     if value is None or ends is None or unit in ("mA", "psi"):
         return False
@@ -280,6 +282,34 @@ def _on_links(config: Config) -> Iterator[str]:
     for place, changes in config.link_changes.items():
         if any(change.faults.is_active for change in changes):
             yield _injected(f"{place}.link")
+
+
+def _on_modbus(config: Config) -> Iterator[str]:
+    for name, unit in config.modbus.items():
+        scheme, host, _ = unit.endpoint
+        if unit.listen and scheme != "rtu" and not host.startswith(("127.", "::1")):
+            yield f"modbus.{name}: Modbus has no login, so all who reach {host} can set its inputs"
+    for section in ("input", "output"):
+        for name, keys in getattr(config, section).items():
+            if not keys.modbus:
+                continue
+            where, unit = f"{section}.{name}", config.modbus[keys.modbus]
+            meant = meant_by(str(keys.at.address))
+            if meant and meant.table == keys.at.table and keys.at.address > 30000:
+                yield f'{where}: addresses count from 0; a manual\'s {keys.at.address} is "{meant}"'
+            if section == "input" and unit.address and keys.stale_after < 2 * unit.every:
+                yield f"{where}: it is read less often than stale_after allows; shorten every"
+            if section == "output" and not keys.is_switched:
+                yield from (f"{where}: {risk}" for risk in _misfits(config, keys))
+
+
+def _misfits(config: Config, output: Output) -> Iterator[str]:
+    low, high = LIMITS[output.type]
+    ends = [end / output.scale_ for end in output.range or config.scale(output.source).range or ()]
+    if any(not low <= round(end) <= high for end in ends):
+        yield f"it goes beyond what {output.type} holds, and is cut off there; change type or scale"
+    if ends and output.type != "float32" and abs(ends[1] - ends[0]) < 50:
+        yield f"its whole range is only {abs(ends[1] - ends[0]):g} counts; set range or scale"
 
 
 def _just(name: str, key: str, value: float) -> Numbers:

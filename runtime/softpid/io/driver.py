@@ -48,6 +48,7 @@ class Dispatcher(Generic[Payload]):
         """`peer` is what the driver talks to, such as a URL. No two drivers have the same."""
         self.session, self.driver, self.peer = session, driver, peer
         self.schedule = OutputSchedule(session.safe, outputs, driver.encode, peer)
+        session.safe.peers[peer] = self.schedule.names
         self._faults = FaultyOutputs(session.safe, self.schedule.names, driver.encode)
         self._has_driven = False
 
@@ -57,6 +58,7 @@ class Dispatcher(Generic[Payload]):
         session = self.session
         self.schedule.announce()
         session.on_reload.append(self.schedule.start_over)
+        session.resends.append(self.schedule.start_over)
         session.flushes.append(self._flush)
         session.after_scan.append(self._send_due)
         refreshing = session.spawn(self._keep_refreshing())
@@ -77,6 +79,12 @@ class Dispatcher(Generic[Payload]):
         self.schedule.start_over()
         if self._has_driven or unknown is not None:
             self.session.safe.recover(clock.now_ns(), unknown, self.peer)
+        self._has_driven = True
+        self._send_due()
+
+    def resumed(self) -> None:
+        """Likewise, after a break that was too short for a device to notice."""
+        self.schedule.start_over()
         self._has_driven = True
         self._send_due()
 

@@ -4,17 +4,19 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from softpid.blocks.field import sensor
 from softpid.blocks.keys import LARGEST
 from softpid.config.devices import Input
 from softpid.config.fault_codes import FaultCodes
+from softpid.config.model import Config
 from softpid.errors import log, show_duration
 from softpid.io.faulty_link import FaultyLink
 from softpid.io.outputs import Level
 from softpid.live.scan import clock as run_clock
 from softpid.live.scan.runtime import Runtime
+from softpid.live.scan.traffic import Traffic
 from softpid.live.throttle import Throttle
 
 CLOCK_SLACK = 5.0  # how far ahead of ours a device's clock may be, for a retained reading
@@ -22,6 +24,19 @@ CLOCK_SLACK = 5.0  # how far ahead of ours a device's clock may be, for a retain
 
 class SensorFault(ValueError):
     """The device's number says that its sensor has failed."""
+
+
+class Sink(Protocol):
+    """Where readings go: a `Runtime`, or whatever only looks at them."""
+
+    config: Config
+    traffic: Traffic
+    speed: float
+    is_stepped: bool
+
+    def feed(self, name: str, reading: float, age: float = 0.0) -> None: ...
+
+    def fail(self, name: str) -> None: ...
 
 
 class _Report(NamedTuple):
@@ -36,7 +51,7 @@ class Intake:
 
     def __init__(
         self,
-        runtime: Runtime,
+        runtime: Sink,
         name: str,
         place: str,
         clock: Callable[[], float] = run_clock.now,
@@ -50,7 +65,10 @@ class Intake:
         self._stamp, self._taken_at = math.nan, -math.inf
         self._complaints = Throttle(60.0, 3, clock)
         self._link: FaultyLink[_Report] | None = None
-        if (path := f"input.{name}") in runtime.config.link_changes:
+        if (
+            isinstance(runtime, Runtime)
+            and (path := f"input.{name}") in runtime.config.link_changes
+        ):
             self._link = FaultyLink(runtime, path, _Report)
         self._timer: asyncio.TimerHandle | None = None
 
@@ -106,6 +124,7 @@ class Intake:
         self.runtime.fail(self.name)
 
     def absent(self, why: str) -> None:
+        self.runtime.traffic.complaints[self.name] = f"the device is offline: {why}"
         if not self.is_absent:
             self._warn("the device is offline: %s", why)
         self.is_absent = True

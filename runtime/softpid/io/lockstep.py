@@ -11,11 +11,17 @@ from numbers import Real
 import numpy as np
 
 from softpid.config.devices import Output
-from softpid.errors import DeviceError, nearest
+from softpid.config.model import Config
+from softpid.errors import DeviceError, InputError, nearest
 from softpid.io.faulty_link import FaultyOutputs
 from softpid.io.inputs import Intake
 from softpid.io.outputs import Level, level_of
 from softpid.live.safe import SafeState
+
+
+def check_lockstep(config: Config) -> None:
+    if config.modbus:
+        raise InputError("--lockstep needs MQTT, as Modbus has no clock; run it in real time")
 
 
 class Lockstep:

@@ -25,7 +25,7 @@ def level_of(output: Output, value: float) -> Level | None:
         value = output.range[0] + (output.range[1] - output.range[0]) * value / 100
     if not math.isfinite(value):
         return None
-    return value if output.on is None else output.is_on(value)
+    return output.is_on(value) if output.is_switched else value
 
 
 class OutputSchedule(Generic[Payload]):
@@ -40,6 +40,7 @@ class OutputSchedule(Generic[Payload]):
     ) -> None:
         self.safe, self.names, self._encode, self._peer = safe, list(names), encode, peer
         self._positions = np.array([safe.positions[name] for name in self.names], int)
+        self._order = {name: index for index, name in enumerate(self.names)}
         self._time_scale = 1 / max(safe.runtime.speed, 1.0)
         self._announced: dict[str, Payload] = {}  # what the log has said that a stop sends
         self._announced_revision = safe.revision
@@ -76,6 +77,10 @@ class OutputSchedule(Generic[Payload]):
             self._sent[i] = payload, now
             self._due_at[i] = now + refresh - min(refresh / 10, CHECK_EVERY)  # early, never late
             yield self.names[i], payload
+
+    def is_silent(self, name: str) -> bool:
+        """Whether it has no value at present."""
+        return self._sent[self._order[name]][0] is None
 
     def announce(self) -> None:
         """Log what a stop sends, where that is news."""

@@ -84,7 +84,7 @@ class Lookout:
         for name in [name for name in self._unheard if elapsed > inputs[name].stale_after]:
             self._unheard.remove(name)
             if self._lines.allows():
-                log.warning("input.%s: no reading has come on %s yet", name, inputs[name].topic)
+                log.warning("input.%s: no reading has come on %s yet", name, inputs[name].place)
 
     def _check_misses(self) -> None:
         missed = self.runtime.stats()["missed"]

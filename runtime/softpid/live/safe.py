@@ -34,6 +34,7 @@ class SafeState:
         self.commands, self.runtime = commands, commands.runtime
         self._began = clock.now_ns()
         self._served_at: dict[str, int] = {}  # by peer, as each driver has outages of its own
+        self.peers: dict[str | None, list[str]] = {}  # the outputs of each
         self._recovering: list[int] = []  # outputs that wait for a frame that shows `_recovery`
         self._recovery = 0
         self.is_held = False  # while set, every output gets its stop value
@@ -123,13 +124,21 @@ class SafeState:
         peers = list(self._served_at) if peer is None else [peer]
         since = min((self._served_at.get(p, self._began) for p in peers), default=self._began)
         seconds = (now_ns - since) / 1e9 if unknown is None else math.inf
-        changed = set(outage.recover(self.commands, seconds, unknown or ()))
+        changed = set(outage.recover(self.commands, seconds, unknown or (), self._behind(peer)))
         self._served_at |= dict.fromkeys(peers, now_ns)
         config, self._recovery = self.runtime.config, self.runtime.posts[0]
         for position, output in enumerate(config.output.values()):
             # After Ctrl-Z all are safe already, and stay so until the scan has the new readings.
             if self.is_held or changed.intersection(cascade.behind(output.source, config.blocks)):
                 self._recovering.append(position)
+
+    def _behind(self, peer: str | None) -> set[str] | None:
+        """The blocks that an outage of one peer among several concerns."""
+        if peer not in self.peers or len(self.peers) == 1:
+            return None
+        config = self.runtime.config
+        sources = {config.output[name].source.block for name in self.peers[peer]}
+        return {name for source in sources for name in cascade.upstream(source, config.blocks)}
 
     def values(self, now_ns: int, peer: str = "") -> Array:
         """For each output, in the config's order. NaN means that nothing is to be sent."""

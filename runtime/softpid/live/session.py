@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine
 from pathlib import Path
 from typing import TypeVar
 
+from softpid.blocks import cascade
 from softpid.config.model import Config
 from softpid.live.operator.commands import Commands, Reply
 from softpid.live.operator.states import BlockStates
@@ -27,10 +29,13 @@ class Session:
         self.safe = SafeState(self.commands)
         # Shown as `broker`: "off", "connecting", "connected", or why the connection failed.
         self.broker_state = "off"
+        self.links: dict[str, str] = {}  # likewise, for each link but the broker's
+        self._failed_outputs: dict[str, set[str]] = defaultdict(set)  # by controller
         self.stop_requested = asyncio.Event()
         self.after_scan: list[Callable[[], None]] = []  # each time, after `runtime.want_wakeup`
         self.before_halt: list[Callable[[], object]] = []  # the scan has stopped; outputs stand
         self.on_reload: list[Callable[[], None]] = []
+        self.resends: list[Callable[[], None]] = []  # each makes all of a driver's outputs due
         # One for each driver: sends the stop values now, and says whether they all arrived.
         self.flushes: list[Callable[[], Awaitable[bool]]] = []
         self.not_made_safe: list[str] = []  # outputs whose stop value was refused or never left
@@ -74,6 +79,15 @@ class Session:
                 listener()
             except Exception as error:
                 self.fail(error)
+
+    def note_output(self, output: str, *, has_failed: bool) -> None:
+        """Raise or clear the alarm `output` of the controllers behind it."""
+        machine = self.runtime.machine
+        for name in cascade.behind(self.config.output[output].source, self.config.blocks):
+            failed = self._failed_outputs[name]
+            if machine.can_write(name, "output_failed") and (output in failed) != has_failed:
+                failed ^= {output}
+                self.runtime.post(machine.writes(name, "output_failed", float(bool(failed))))
 
     def reloaded(self, config: Config) -> None:
         """Put a config with other numbers in force for everything outside the scan."""

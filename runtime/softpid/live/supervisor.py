@@ -26,6 +26,7 @@ class RunSummary(ScanStats):
     loops: dict[str, Scores]
     external: dict[str, Timing]
     broker: str  # how the connection stood at the end
+    links: dict[str, str]  # likewise, for each Modbus unit
     not_made_safe: list[str]  # the outputs whose safe value was refused or never left
 
 
@@ -104,7 +105,12 @@ def _halt(session: Session) -> RunSummary:
     scores, broker = runtime.machine.scores(), session.broker_state
     timings = {} if runtime.is_stepped else runtime.traffic.timings()
     summary = RunSummary(
-        **runtime.stats(), loops=scores, external=timings, broker=broker, not_made_safe=[]
+        **runtime.stats(),
+        loops=scores,
+        external=timings,
+        broker=broker,
+        links=dict(session.links),
+        not_made_safe=[],
     )
     for hook in session.before_halt:
         try:

@@ -14,6 +14,7 @@ from softpid.config.loading import ConfigLike, config_of
 from softpid.config.model import Config
 from softpid.config.risks import risks, safe_values
 from softpid.errors import DeviceError, InputError, log
+from softpid.io.lockstep import check_lockstep
 from softpid.live.scan.runtime import check_speed
 from softpid.testbench import in_process
 from softpid.testbench.capture import Progress
@@ -80,9 +81,14 @@ def test(
                 check_speed(plan.config, speed)
             for risk in risks(config, {k: safe_values(config, k) for k in config.output}):
                 log.warning("%s", risk)
-            address = stack.enter_context(lasting_broker(_address(config, broker, bool(command))))
+            address = None
+            if lockstep:
+                check_lockstep(config)
+            if config.has_topics:
+                wanted = _address(config, broker, bool(command))
+                address = stack.enter_context(lasting_broker(wanted))
             if not command:
-                log.info("waiting for the device on %s", address)
+                log.info("waiting for the device on %s", address or "Modbus")
             runner = partial(
                 on_broker, Bench(address, command, None if lockstep else speed, timeout)
             )

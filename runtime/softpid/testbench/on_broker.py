@@ -5,8 +5,9 @@ import os
 import threading
 from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import Future
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 from softpid.config.devices import PASSWORD_VARIABLE, Address
 from softpid.errors import DeviceError, listed, show_duration
@@ -26,7 +27,7 @@ NAGLE = (0.038, 0.1)  # seconds that a tick takes, if TCP waits for a delayed ac
 
 @dataclass(frozen=True)
 class Bench:
-    address: Address
+    address: Address | None  # None: all is on Modbus
     command: list[str] | None  # None: somebody else starts the device
     speed: float | None  # None: in lockstep
     timeout: float
@@ -99,41 +100,51 @@ class _Run:
 
     @asynccontextmanager
     async def _service(self, session: Session) -> AsyncIterator[None]:
-        bench = self.bench
-        link = BrokerLink(session, bench.address)
-        ticker = None if bench.speed else lockstep.Clock(link, bench.timeout, self._repeat)
+        bench, link, ticker = self.bench, None, None
+        if bench.address:
+            link = BrokerLink(session, bench.address)
+            ticker = None if bench.speed else lockstep.Clock(link, bench.timeout, self._repeat)
+        session.pace = partial(self._pace, session, link, ticker)
+        async with AsyncExitStack() as stack:
+            if session.config.modbus:
+                from softpid.io.modbus.service import on_modbus
 
-        async def pace() -> None:
-            await link.connected(bench.timeout)
-            connection = link.connection
-
-            def check() -> None:
-                link.check(connection)  # first, as a device may well exit over a lost broker
-                if self._device:
-                    self._device.check()
-
-            self.result.log.clear()  # of the warnings about the scenario's own faults
-            session.safe.until_first_tick = session.runtime.preview().copy()
-            if bench.command and not bench.address.embedded:
-                await self._hear_nobody(ticker)
-            if bench.command:
-                self._device = Device(bench.command, self._variables(session))
-            try:
-                if ticker:
-                    await self._in_lockstep(ticker, check)
-                else:
-                    resend = link.dispatcher.schedule.start_over
-                    await real_time.run(session, self.capture, bench.timeout, check, resend)
-                    self.result.warnings += real_time.doubts(session.runtime)
-            except DeviceError:
-                with suppress(DeviceError):
-                    self.capture.take()
-                raise
-            self._is_whole = True
-
-        session.pace = pace
-        async with link.running():
+                await stack.enter_async_context(on_modbus(session))
+            if link:
+                await stack.enter_async_context(link.running())
             yield
+
+    async def _pace(
+        self, session: Session, link: BrokerLink | None, ticker: lockstep.Clock | None
+    ) -> None:
+        bench = self.bench
+        if link:
+            await link.connected(bench.timeout)
+        connection = link.connection if link else None
+
+        def check() -> None:
+            if link:  # first, as a device may well exit over a lost broker
+                link.check(connection)
+            if self._device:
+                self._device.check()
+
+        self.result.log.clear()  # of the warnings about the scenario's own faults
+        session.safe.until_first_tick = session.runtime.preview().copy()
+        if bench.command:
+            if session.config.modbus or not (bench.address and bench.address.embedded):
+                await self._hear_nobody(ticker)
+            self._device = Device(bench.command, self._variables(session))
+        try:
+            if ticker:
+                await self._in_lockstep(ticker, check)
+            else:
+                await real_time.run(session, self.capture, bench.timeout, check)
+                self.result.warnings += real_time.doubts(session.runtime)
+        except DeviceError:
+            with suppress(DeviceError):
+                self.capture.take()
+            raise
+        self._is_whole = True
 
     async def _hear_nobody(self, ticker: lockstep.Clock | None) -> None:
         """A device that was left running would answer in place of the one under test."""
@@ -144,8 +155,8 @@ class _Run:
         await asyncio.sleep(end - clock.now())
         if runtime.scans or runtime.traffic.heard_at:
             raise DeviceError(
-                f"another device answers on {self.bench.address} before this one has been "
-                "started; stop it, or leave out --device to test that one"
+                "another device answers before this one has been started; stop it, or leave out "
+                "--device to test that one"
             )
 
     async def _in_lockstep(self, ticker: lockstep.Clock, check: real_time.Check) -> None:
@@ -171,7 +182,7 @@ class _Run:
 
     def _variables(self, session: Session) -> dict[str, str]:
         return {
-            "SOFTPID_BROKER": str(self.bench.address),
+            "SOFTPID_BROKER": str(self.bench.address or ""),
             "SOFTPID_NAME": session.config.name,
             "SOFTPID_LOCKSTEP": "0" if self.bench.speed else "1",
             "SOFTPID_SPEED": f"{self.bench.speed or 1:.15g}",

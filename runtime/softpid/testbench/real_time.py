@@ -18,11 +18,9 @@ RESEND_EVERY = 1.0  # until the device has spoken
 MOST_MISSED = 0.05  # of the ticks
 
 
-async def run(
-    session: Session, capture: Capture, timeout: float, check: Check, resend: Callable[[], None]
-) -> None:
+async def run(session: Session, capture: Capture, timeout: float, check: Check) -> None:
     runtime = session.runtime
-    await _first_words(runtime, timeout, check, resend)
+    await _first_words(session, timeout, check)
     watch = _Watch(capture, timeout)
     runtime.start()
     while runtime.running:
@@ -40,17 +38,15 @@ async def run(
     capture.finish()
 
 
-async def _first_words(
-    runtime: Runtime, timeout: float, check: Check, resend: Callable[[], None]
-) -> None:
+async def _first_words(session: Session, timeout: float, check: Check) -> None:
     """The scenario's clock starts once the device is there."""
-    step = LOOK_EVERY / 10
+    runtime, step = session.runtime, LOOK_EVERY / 10
     for turn in range(1, round(timeout / step) + 2):  # counted, so that our own stall is no delay
         await asyncio.sleep(step)
         if not unheard(runtime):
             return
         check()
-        if not turn % round(RESEND_EVERY / step):
+        for resend in () if turn % round(RESEND_EVERY / step) else session.resends:
             resend()
     raise DeviceError(
         f"the device never spoke within {show_duration(timeout)}: there is no value for "

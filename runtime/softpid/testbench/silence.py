@@ -22,7 +22,7 @@ def unheard(runtime: Runtime) -> str | None:
     config, traffic = runtime.config, runtime.traffic
     needed = awaited(config) if traffic.heard_at else config.input
     reasons = [
-        f"{name} ({traffic.complaints.get(name, f'nothing came on {config.input[name].topic}')!s})"
+        f"{name} ({traffic.complaints.get(name, f'nothing came on {config.input[name].place}')!s})"
         for name in needed
         if name not in traffic.heard_at
     ]

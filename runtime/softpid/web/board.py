@@ -114,7 +114,8 @@ class Glance:
             "scan": self.scan,
             "t": self.frame.time if self.frame else 0.0,
             "epoch": self.board.epoch,
-            "health": {**self.stats, "missed_lately": self.missed_lately, "broker": self.broker},
+            "health": {**self.stats, "missed_lately": self.missed_lately, "broker": self.broker}
+            | {"links": self.board.session.links},
             "alarms": {
                 "active": int(np.bitwise_count(active).sum()),
                 "unacknowledged": int(np.bitwise_count(waiting).sum()),

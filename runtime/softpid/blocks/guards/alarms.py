@@ -11,7 +11,7 @@ from softpid.graph.terms import RUNNING, Keep, Term, select, term
 from softpid_plants.declare import Table
 
 LIMITS = ("low_low", "low", "high", "high_high")
-ALARMS = (*LIMITS, "deviation", "no_response", "bad_pv", "trip", "frozen")
+ALARMS = (*LIMITS, "deviation", "no_response", "bad_pv", "trip", "frozen", "output")
 """In the order of their bits in the signals `alarms` and `unacknowledged`."""
 
 Cause = Word[

@@ -196,6 +196,9 @@ class Protected(Block):
         armed.next = armed | ~bad
         alarm("bad_pv", excess=bad, acknowledge=acknowledge | (~armed & ~bad))
 
+        if wiring.live and wiring.has_outputs and self.MODES:
+            alarm("output", excess=wiring.register("output_failed", term(0.0), Keep.NEVER))
+
         cause = worst(active[name] for name in self.alarms.trip if name != "bad_pv")
         if "bad_pv" in self.alarms.trip:
             delay = wiring.number("alarms.bad_pv_delay")

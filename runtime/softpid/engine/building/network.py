@@ -126,6 +126,7 @@ class _Wiring:
         self.tick: Term = network.tick
         self.time = CLOCK * network.tick
         self.live, self.dt = network.live, network.dt
+        self.has_outputs = bool(network.config.output)
         config, first = network.config, network.systems[0]
         position = first.blocks.index(name)
         self.names = [system.blocks[position] for system in network.systems]
@@ -234,7 +235,7 @@ def _with(node: Any, parts: Sequence[str], values: Array) -> Any:
         return values
     child = _with(lookup(node, parts[0]), parts[1:], values)
     if isinstance(node, BaseModel):
-        return node.model_copy(update={attribute(parts[0]): child})
+        return node.model_copy(update={attribute(node, parts[0]): child})
     if isinstance(node, dict):
         return node | {parts[0]: child}
     return [child if i == int(parts[0]) else item for i, item in enumerate(node)]

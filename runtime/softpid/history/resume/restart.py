@@ -23,7 +23,7 @@ from softpid.live.scan.runtime import Runtime
 
 # With its wires, these make a block another one. Each has its default.
 _IDENTITY = {
-    **dict.fromkeys(("type", "model", "topic", "path", "from")),
+    **dict.fromkeys(("type", "model", "topic", "path", "from", "modbus", "register")),
     **dict.fromkeys(("action", "pid.action"), "reverse"),
 }
 _CANDIDATES = 5  # checkpoints that are tried, where the latest are damaged

@@ -88,6 +88,7 @@ class Delivery:
 
     def _note(self, name: str, refusal: str | None) -> None:
         topic = self.session.config.output[name].topic
+        self.session.note_output(name, has_failed=bool(refusal))
         if refusal:
             self.refused[name] = refusal
         else:

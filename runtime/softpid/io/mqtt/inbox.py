@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from softpid.errors import log
@@ -17,20 +17,27 @@ from softpid.live.throttle import Throttle
 Route = Callable[[bytes, bool, float], None]
 
 
+def routes_to(intakes: Iterable[Intake]) -> defaultdict[str, list[Route]]:
+    routes: defaultdict[str, list[Route]] = defaultdict(list)
+    subscribers = [Subscriber(intake) for intake in intakes]
+    for subscriber in subscribers:  # first, so that an absence is known before a value
+        if topic := subscriber.intake.keys.availability:
+            routes[topic].append(subscriber.on_availability)
+    for subscriber in subscribers:
+        routes[subscriber.intake.keys.topic].append(subscriber.on_reading)
+    return routes
+
+
 class Inbox:
     def __init__(self, session: Session, publisher: Publisher, twins: Twins) -> None:
         self.publisher, self.twins = publisher, twins
         inputs = session.config.input
-        self.intakes = [Intake(session.runtime, name, inputs[name].topic) for name in inputs]
+        self.intakes = [
+            Intake(session.runtime, k, keys.topic) for k, keys in inputs.items() if keys.topic
+        ]
         self.remote = Remote(session)
-        self._routes: dict[str, list[Route]] = defaultdict(list)
+        self._routes = routes_to(self.intakes)
         self._errors = Throttle(60.0, 3)
-        subscribers = [Subscriber(intake) for intake in self.intakes]
-        for subscriber in subscribers:  # first, so that an absence is known before a value
-            if topic := subscriber.intake.keys.availability:
-                self.route(topic, subscriber.on_availability)
-        for subscriber in subscribers:
-            self._routes[subscriber.intake.keys.topic].append(subscriber.on_reading)
 
     def route(self, topic: str, handler: Callable[[bytes, bool], None]) -> None:
         """For a handler that does not mind how long a message has waited."""
@@ -70,7 +77,7 @@ class Subscriber:
         self.intake = intake
         self._last_payload: bytes | None = None
 
-    def on_availability(self, payload: bytes, retained: bool) -> None:
+    def on_availability(self, payload: bytes, retained: bool, waited: float = 0.0) -> None:
         if not payload:  # somebody cleared the retained message
             return
         keys = self.intake.keys

@@ -67,7 +67,8 @@ class BrokerLink:
         # any outputs still waiting in it. Another run's id differs, so it evicts nobody.
         client = f"softpid{self.twins.instance}"
         self.login = Login(self.settings, address, session.config.folder, client)
-        self.dispatcher = Dispatcher(session, self, str(address), session.config.output)
+        outputs = [name for name, output in session.config.output.items() if output.topic]
+        self.dispatcher = Dispatcher(session, self, str(address), outputs)
         self.delivery = Delivery(session)
         self.publisher = Publisher(session, self.twins, self.delivery.refused)
         self.status_topic = f"{self.publisher.root}/status"

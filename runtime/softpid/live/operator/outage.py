@@ -8,8 +8,10 @@ from softpid.errors import log, show_duration
 from softpid.live.operator.commands import Commands
 
 
-def recover(commands: Commands, seconds: float, unknown: Collection[str] = ()) -> list[str]:
-    """Do what a restart would, and return the blocks that it changes.
+def recover(
+    commands: Commands, seconds: float, unknown: Collection[str] = (), among: set[str] | None = None
+) -> list[str]:
+    """Do what a restart would, to all blocks or to those `among`, and return those it changes.
 
     The `unknown` controllers were tripped or changed in another run, and are switched off.
     """
@@ -17,7 +19,7 @@ def recover(commands: Commands, seconds: float, unknown: Collection[str] = ()) -
     config = runtime.config
     is_long = seconds >= (config.history.max_age or History.model_validate({}).max_age)
     changed = []
-    for name in sorted(runtime.machine.with_devices()):
+    for name in sorted(runtime.machine.with_devices() if among is None else {*among, *unknown}):
         block = config.blocks[name]
         waits: dict[str, float | str] = {}
         if name in unknown:

@@ -7,6 +7,7 @@ const ALARMS = {
   high_high: ["High high", 1],
   low_low: ["Low low", 1],
   bad_pv: ["Bad PV", 1],
+  output: ["Output", 1],
   high: ["High", 2],
   low: ["Low", 2],
   no_response: ["No response", 2],

@@ -1,4 +1,4 @@
-// The strip at the foot of the page: how the scan and the broker are doing.
+// The strip at the foot of the page: how the scan and the links to devices are doing.
 
 import { h, redraw } from "./dom.js";
 import { NO_VALUE, duration, elapsed } from "./format.js";
@@ -21,8 +21,13 @@ export function showHealth(element, { t, health }, catalog) {
       health.missed_lately,
     ],
     ["Broker", broker === "off" ? "not used" : broker, broker !== "off" && broker !== "connected"],
+    ...Object.entries(health.links ?? {}).map(([name, state]) => [
+      name,
+      state,
+      state !== "connected" && state !== "listening",
+    ]),
   ];
-  if (!element.children.length) element.append(...items.map(() => h("div")));
+  while (element.children.length < items.length) element.append(h("div"));
   items.forEach(([name, value, isAbnormal], index) => {
     const item = element.children[index];
     item.classList.toggle("abnormal", Boolean(isAbnormal));
