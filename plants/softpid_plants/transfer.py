@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from softpid_plants.declare import Table, quantity
 from softpid_plants.notation import read_path
+from softpid_plants.systems import TransferFunction
 
 SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 
@@ -20,7 +21,7 @@ class Transfer(Table):
     constants: dict[str, float] = Field(
         {}, description="named numbers that paths may use, and that `--set` and `--vary` can reach"
     )
-    paths: dict[str, str] = Field(
+    paths: dict[str, TransferFunction] = Field(
         min_length=1, max_length=32, description="a transfer function for each input"
     )
     time_unit: Literal["ms", "s", "min", "h"] = Field("s", description="unit of time in the paths")

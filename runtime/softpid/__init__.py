@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from softpid.identification.identify import identify as identify
     from softpid.running import run as run
     from softpid.simulation.simulate import Result as Result
-    from softpid.simulation.simulate import Simulation as Simulation
     from softpid.simulation.simulate import simulate as simulate
+    from softpid.simulation.stepping import Simulation as Simulation
     from softpid.studies.rates.rates import rates as rates
     from softpid.studies.sweep.sweep import sweep as sweep
     from softpid.testbench.bench import test as test
@@ -39,7 +39,7 @@ else:
         "load": "softpid.config.loading",
         "PID": "softpid.engine.controller",
         "Result": "softpid.simulation.simulate",
-        "Simulation": "softpid.simulation.simulate",
+        "Simulation": "softpid.simulation.stepping",
         "simulate": "softpid.simulation.simulate",
         "test": "softpid.testbench.bench",
         "read_inputs": "softpid.commissioning",

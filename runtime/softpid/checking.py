@@ -3,6 +3,7 @@
 from typing import TypedDict
 
 from softpid.config.devices import Output
+from softpid.config.loading import ConfigLike, config_of
 from softpid.config.model import SECTIONS, Config
 from softpid.config.risks import risks, safe_values
 from softpid.engine.building.evaluate import uncompiled
@@ -33,10 +34,10 @@ class CheckReport(TypedDict):
     warnings: list[str]
 
 
-def check(config: Config) -> CheckReport:
+def check(config: ConfigLike) -> CheckReport:
     """Raise InputError if the config cannot run. Else say what it holds, its state of rest,
     the payloads that a stop and a trip send, and what is risky in it."""
-    loops = {}
+    config, loops = config_of(config), {}
     with uncompiled():
         machine = Machine(config)
         for name, loop in config.loop.items():

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,6 +29,7 @@ PURPLE = "#CC79A7"
 SKY = "#56B4E9"
 GREY = "#555555"
 FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+PlotPath = str | Path | None
 
 _STYLE: dict["RcKeyType", object] = {
     "axes.grid": True,
@@ -48,13 +51,15 @@ def check_plot_path(path: str | Path) -> None:
 
 
 @contextmanager
-def figure(path: str | Path, width: float = 9, height: float = 6) -> Iterator["Figure"]:
-    """A figure, in inches, that is saved to `path` at the end of the block."""
-    check_plot_path(path)
+def figure(path: PlotPath, width: float = 9, height: float = 6) -> Iterator["Figure"]:
+    """A figure, in inches, that is saved to `path`, if there is one, at the end of the block."""
+    if path is not None:
+        check_plot_path(path)
     with styled(width, height) as drawing:
         yield drawing
-        with replacing(Path(path)) as draft:
-            drawing.savefig(draft, dpi=120)
+        if path is not None:
+            with replacing(Path(path)) as draft:
+                drawing.savefig(draft, dpi=120)
 
 
 @contextmanager
@@ -66,7 +71,15 @@ def styled(width: float, height: float) -> Iterator["Figure"]:
     colours = cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY])
     with matplotlib.rc_context(_STYLE | {"axes.prop_cycle": colours}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield Figure((width, height), layout="constrained")
+        drawing = Figure((width, height), layout="constrained")
+        # A notebook shows it by this, whether or not pyplot has been set up.
+        vars(drawing)["_repr_png_"] = partial(_png, drawing)
+        yield drawing
+
+
+def _png(drawing: "Figure") -> bytes:
+    drawing.savefig(picture := BytesIO(), format="png", dpi=100)
+    return picture.getvalue()
 
 
 def label(text: str) -> str:

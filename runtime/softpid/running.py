@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from softpid.config.devices import Address, broker_address, broker_option
-from softpid.config.loading import load
+from softpid.config.loading import ConfigLike, config_of
 from softpid.config.model import Config
 from softpid.errors import InputError, log
 from softpid.io.lockstep import check_lockstep
@@ -21,7 +21,7 @@ from softpid.live.time_of_day import telling_the_time
 
 
 def run(
-    config: Config | str | Path,
+    config: ConfigLike,
     *,
     values: Mapping[str, object] | None = None,
     run_for: float | None = None,
@@ -45,12 +45,11 @@ def run(
     The result's `not_made_safe` lists the outputs whose safe value was refused or never left.
     In `lockstep`, a device that does not answer within `timeout` raises a ConnectionError.
     """
-    path = None if isinstance(config, Config) else Path(config)
+    path = None if isinstance(config, Config | Mapping) else Path(config)
     with keeping_hangups() if path else contextlib.nullcontext():
-        if not isinstance(config, Config):
-            config = load(config, values)
-        elif values:
-            config = config.with_values(values)
+        config = config_of(config, values)
+        for name in (k for k, block in config.blocks.items() if history and block.is_from_script):
+            raise InputError(f"{config.path_of(name)}: a history needs its class in a file")
         if run_for is not None and not 0 < run_for < math.inf:
             raise InputError(f"run_for: must be above 0 seconds, not {run_for}")
         if lockstep and not 0 < timeout < math.inf:

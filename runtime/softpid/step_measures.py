@@ -61,7 +61,8 @@ def _roughness(values: Array, lag: int = 1) -> float:
     """The deviation of noise that is white at this lag, from differences that curves cancel."""
     for _ in range(4):
         values = values[lag:] - values[:-lag]
-    return float(np.median(np.abs(values)) / (0.6745 * math.sqrt(70)))
+    middle = [(len(values) - 1) // 2, len(values) // 2]  # np.median takes three times as long
+    return float(np.partition(np.abs(values), middle)[middle].sum() / 2 / (0.6745 * math.sqrt(70)))
 
 
 def resolution(values: Array) -> float:
@@ -151,8 +152,10 @@ def _peaks(
         top = start + int(np.argmax(excess[start:stop]))
         when, height = float(time[top]), float(excess[top])
         if 0 < top < len(excess) - 1:  # the true peak lies between samples
-            a, b, _ = np.polyfit(time[top - 1 : top + 2] - when, excess[top - 1 : top + 2], 2)
-            when -= float(b / (2 * a)) if a < 0 else 0.0
+            before, after = float(time[top - 1]) - when, float(time[top + 1]) - when
+            rise, fall = (excess[top - 1] - height) / before, (excess[top + 1] - height) / after
+            bend = (fall - rise) / (after - before)
+            when -= float((rise - bend * before) / (2 * bend)) if bend < 0 else 0.0
         peaks.append((is_noisy and _crest(time, excess, top, threshold)) or (when, height))
         start = stop
     if is_noisy and len(peaks) > 1:  # a true second swing comes soon, and after a trough

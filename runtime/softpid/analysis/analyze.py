@@ -13,13 +13,14 @@ from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.linear_config import Model
 from softpid.analysis.loops.part import NoModelError
 from softpid.analysis.loops.process import Process
+from softpid.analysis.lti.exchange import TransferText
 from softpid.analysis.lti.routh import Pole, RouthArray, polynomial
 from softpid.analysis.lti.zpk import ZpkSum, read
 from softpid.analysis.open_loop import OpenLoop, OpenLoopStep
 from softpid.analysis.options import Time
 from softpid.analysis.pairing import Pairing, pairings
 from softpid.analysis.report import LoopReport, closed_loop, offset, stability, ultimate
-from softpid.config.model import Config
+from softpid.config.loading import ConfigLike
 from softpid.config.paths import match
 from softpid.errors import InputError, nearest
 
@@ -29,7 +30,7 @@ _Level = tuple[float, float]  # the swing, or 0 if none is given, and the change
 class Analysis(LoopReport):
     """What `analyze` returns. Which of the keys it has depends on what was analysed."""
 
-    tf: str | None
+    tf: TransferText | None
     tick: float | None
     offset: float | None
     unstable_plant_poles: int
@@ -41,7 +42,7 @@ class Analysis(LoopReport):
     level: LevelReport
     closed: list[str]
     operating_point: dict[Literal["pv", "out"], float]
-    plants: dict[str, dict[str, str]]
+    plants: dict[str, dict[str, TransferText]]
     rga: list[Pairing]
     closed_loop: dict[Literal["setpoint", "load"], str]
     step: OpenLoopStep
@@ -49,9 +50,9 @@ class Analysis(LoopReport):
 
 
 def analyze(
-    config: Config | None = None,
+    config: ConfigLike | None = None,
     *,
-    tf: str | None = None,
+    tf: object = None,
     kc: float | None = None,
     ti: Time = None,
     td: Time = None,
@@ -63,7 +64,7 @@ def analyze(
     loop: str | None = None,
     plant: str | None = None,
     poly: str | None = None,
-    disturbance: str | None = None,
+    disturbance: object = None,
     allowed_error: float | None = None,
     input_range: float | None = None,
     disturbance_size: float | None = None,
@@ -112,7 +113,7 @@ def analyze(
             return _analyze_plants(Model(config), plant)
         return _analyze_config(Model(config), loop, disturbance, limits, level)
     options.refuse("needs a config", loop=loop)
-    process = options.typed_process(str(tf), tick, derivative_filter)
+    process = options.typed_process(tf, tick, derivative_filter)
     process = replace(process, gains=_typed_gains(process, kc, ti, td, ki, form, action))
     report = _analyze_loop(process, level)
     check = None
@@ -181,10 +182,10 @@ def _analyze_loop(process: Process, level: _Level) -> Analysis:
 
 
 def _analyze_config(
-    model: Model, loop: str | None, disturbance: str | None, limits: Limits, level: _Level
+    model: Model, loop: str | None, disturbance: object, limits: Limits, level: _Level
 ) -> Analysis:
     config, wanted = model.config, model.find(loop)
-    upset = None if disturbance is None else _disturbance(model, disturbance)
+    upset = None if disturbance is None else _disturbance(model, str(disturbance))
     loops, skipped, drawn = {}, {}, {}
     for name in (name for name in config.loop if name in wanted):
         try:
@@ -211,7 +212,7 @@ def _analyze_config(
     return report.drawn_by(partial(plots.draw_loops, drawn, True)) if drawn else report
 
 
-def _texts(transfers: Mapping[str, ZpkSum]) -> dict[str, str]:
+def _texts(transfers: Mapping[str, ZpkSum]) -> dict[str, TransferText]:
     return {ports: transfer.text() for ports, transfer in transfers.items()}
 
 

@@ -3,13 +3,12 @@
 import math
 import re
 from collections.abc import Iterable
-from pathlib import Path
 
 from softpid.analysis.loops.gains import Gains
 from softpid.analysis.loops.process import Process
 from softpid.analysis.lti.zpk import read
 from softpid.blocks.keys import LARGEST, seconds
-from softpid.config.loading import load
+from softpid.config.loading import ConfigLike, config_of
 from softpid.config.model import Config
 from softpid.errors import InputError, nearest
 
@@ -48,7 +47,7 @@ def positive(value: Time, option: str, *, or_zero: bool = False) -> float | None
     return number
 
 
-def typed_process(tf: str, tick: Time, derivative_filter: float | None = None) -> Process:
+def typed_process(tf: object, tick: Time, derivative_filter: float | None = None) -> Process:
     gains = Gains()
     if derivative_filter is not None:
         if derivative_filter != math.inf:
@@ -64,11 +63,11 @@ def refuse(reason: str, **options: object) -> None:
             raise InputError(f"--{name.replace('_', '-')} {reason}")
 
 
-def subject(config: Config | str | Path | None, tf: str | None, tick: Time) -> Config | None:
+def subject(config: ConfigLike | None, tf: object, tick: Time) -> Config | None:
     """The config to work on, at `tick` if one is given, or None for a typed plant."""
     if (config is None) == (tf is None):
         raise InputError('give either a config or --tf, as in --tf "2 exp(-3s)/(10s+1)"')
     if config is None:
         return None
-    config = config if isinstance(config, Config) else load(config)
+    config = config_of(config)
     return config if tick is None else config.with_values({"tick": positive(tick, "--tick")})

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -16,11 +15,22 @@ from softpid.analysis.lti.margins import Margins
 from softpid.analysis.lti.zpk import ZpkSum
 from softpid.analysis.open_loop import OpenLoop
 from softpid.errors import log
-from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, figure, label, thinned, time_unit
+from softpid.plotting import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    PlotPath,
+    figure,
+    label,
+    thinned,
+    time_unit,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import SubFigure
+    from matplotlib.figure import Figure, SubFigure
 
 MAX_LOOPS = 4
 T = TypeVar("T")
@@ -32,7 +42,7 @@ def _first(loops: Mapping[str, T], option: str = "--loop") -> dict[str, T]:
     return dict(list(loops.items())[:MAX_LOOPS])
 
 
-def draw_plants(plants: Mapping[str, OpenLoop], seconds: bool, path: str | Path) -> None:
+def draw_plants(plants: Mapping[str, OpenLoop], seconds: bool, path: PlotPath) -> "Figure":
     """The step response and the Bode plot of each."""
     plants = _first(plants, "--plant NAME.INPUT")
     with figure(path, 10, 4.4 * len(plants)) as drawing:
@@ -43,6 +53,7 @@ def draw_plants(plants: Mapping[str, OpenLoop], seconds: bool, path: str | Path)
             axes = sheet.subplot_mosaic([["step", "gain"], ["step", "phase"]])
             _open_step(axes["step"], one, seconds)
             _open_bode(axes["gain"], axes["phase"], one.plant, seconds)
+    return drawing
 
 
 def _open_step(axes: "Axes", one: OpenLoop, seconds: bool) -> None:
@@ -74,8 +85,8 @@ def _open_bode(gain: "Axes", phase: "Axes", plant: ZpkSum, seconds: bool) -> Non
 
 
 def draw_loops(
-    loops: Mapping[str, tuple[Process, Controllability | None]], seconds: bool, path: str | Path
-) -> None:
+    loops: Mapping[str, tuple[Process, Controllability | None]], seconds: bool, path: PlotPath
+) -> "Figure":
     panels: list[tuple[str, Process | Controllability]] = []
     for name, (process, check) in _first(loops).items():
         panels += [(name, process)] if process.gains or not check else []
@@ -88,6 +99,7 @@ def draw_loops(
                 _loop(sheet, label(name), subject, seconds)
             else:
                 _controllability(sheet.subplots(), label(name), subject, seconds)
+    return drawing
 
 
 def _loop(sheet: "SubFigure", name: str, process: Process, seconds: bool) -> None:
@@ -202,8 +214,8 @@ def _controllability(axes: "Axes", name: str, check: Controllability, seconds: b
 
 
 def draw_tunings(
-    loops: Mapping[str, tuple[Process, Mapping[str, Gains]]], seconds: bool, path: str | Path
-) -> None:
+    loops: Mapping[str, tuple[Process, Mapping[str, Gains]]], seconds: bool, path: PlotPath
+) -> "Figure":
     """Each stable tuning's PV and output, after a step of setpoint and of load."""
     loops = _first(loops)
     with figure(path, 10, 5.8 * len(loops)) as drawing:
@@ -232,3 +244,4 @@ def draw_tunings(
             sheet.legend(
                 *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4
             )
+    return drawing

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,15 +12,20 @@ from softpid.analysis.lti.routh import roots_of, routh
 from softpid.analysis.lti.zpk import Complex, Zpk, expanded
 from softpid.errors import InputError
 from softpid.graph.arrays import Array
+from softpid.plotting import PlotPath
+from softpid.viewing import Rows, Viewed, scalars
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class Report(dict[str, Any]):
+class Report(Viewed, dict[str, Any]):
     """A command's JSON object, in which `report["ms"]` and `report.ms` are the same.
 
     Type checkers know the attributes.
     """
 
-    _draw: Callable[[str | Path], None] | None = None
+    _draw: Callable[[PlotPath], "Figure"] | None = None
 
     if not TYPE_CHECKING:  # which would then let any name pass
 
@@ -30,15 +34,24 @@ class Report(dict[str, Any]):
                 raise AttributeError(f"there is no {key!r}; the keys are {', '.join(self)}")
             return self[key]
 
-    def drawn_by(self, draw: Callable[[str | Path], None]) -> Self:
+    def _view(self) -> tuple[str, Rows]:
+        title = f"{type(self).__name__}, with the keys {', '.join(self)}"
+        if each := self.get("loops") or self.get("compare"):
+            kind = "loop" if self.get("loops") else "rule"
+            return title, [{kind: name, **scalars(one)} for name, one in each.items()]
+        plants = self.get("plants", {}).items()
+        paths = [{"plant": k, "path": p, "tf": tf} for k, tfs in plants for p, tf in tfs.items()]
+        return title, paths or [scalars(self)]
+
+    def drawn_by(self, draw: Callable[[PlotPath], "Figure"]) -> Self:
         self._draw = draw
         return self
 
-    def plot(self, path: str | Path) -> None:
-        """Draw what the command's --plot draws, to a .png, .svg or .pdf file."""
+    def plot(self, path: PlotPath = None) -> "Figure":
+        """Draw what the command's --plot draws. A `path` saves it too."""
         if self._draw is None:
-            raise InputError(f"{path}: there is no loop to draw; leave out --plot")
-        self._draw(path)
+            raise InputError(f"{path or 'plot'}: there is no loop to draw; leave out --plot")
+        return self._draw(path)
 
 
 class LoopReport(Report):

@@ -3,7 +3,7 @@
 import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -11,10 +11,26 @@ from softpid.assessment.oscillation import amplitude_at, find_irregular, find_os
 from softpid.assessment.setpoint_steps import find_steps
 from softpid.errors import InputError, counted, show_duration
 from softpid.graph.arrays import Array, Mask
-from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, Panels, figure, label, legend_above
+from softpid.plotting import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Panels,
+    PlotPath,
+    figure,
+    label,
+    legend_above,
+)
 from softpid.step_measures import StepResponse, noise_level
 from softpid.trendfiles.read_options import Column, ReadingKeys
 from softpid.trendfiles.trend import Series, Source, Trend, read_trend, usual_step
+from softpid.viewing import Rows, Viewed, scalars
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _LEAST_SWING = 1e-5  # of a signal's size; less is rounding
 _FROM_SETPOINT = "The setpoint swings with it, so look at what sets the setpoint before retuning."
@@ -24,8 +40,8 @@ _FROM_THE_LOOP = (
 )
 
 
-@dataclass(frozen=True)
-class Assessment:
+@dataclass(frozen=True, repr=False)
+class Assessment(Viewed):
     """Errors are in the PV's units, travel in the output's, and times in seconds."""
 
     ie: float
@@ -51,8 +67,11 @@ class Assessment:
         shown = {key: value for key, value in vars(self).items() if key[0] != "_"}
         return shown | {"steps": list(map(asdict, self.steps)), "read": self._trend.to_dict()}
 
-    def plot(self, path: str | Path) -> None:
-        """Draw the PV, setpoint, error and output to a .png, .svg or .pdf file."""
+    def _view(self) -> tuple[str, Rows]:
+        return " ".join(self.summary), [scalars(vars(self))]
+
+    def plot(self, path: PlotPath = None) -> "Figure":
+        """Draw the PV, setpoint, error and output. A `path` saves it too."""
         trend, period = self._trend, self.period
         measured, wanted, output = trend.series
         time, pv, sp = trend.time, measured.held(through_bad=False), wanted.held()
@@ -79,6 +98,7 @@ class Assessment:
             if self._at_limit.any():
                 panels.shade(bottom, time, self._at_limit, GREY, "at a limit")
                 legend_above(bottom)
+        return drawing
 
 
 def assess(

@@ -246,6 +246,11 @@ class Block(Table):
         return {}
 
     @property
+    def is_from_script(self) -> bool:
+        """Whether its code is a class that was given as such, and is in no file of its own."""
+        return str(vars(self).get("model") or vars(self).get("type")).startswith("<")
+
+    @property
     def code_file(self) -> str | None:
         """The user's Python file that it comes from."""
         return None

@@ -15,6 +15,7 @@ USUAL = (
 _IN_REGISTERS = (0x7FFF, -0x8000, 0x8000, 0xFFFF, 0x7FFF_FFFF, -0x8000_0000, 0xFFFF_FFFF)
 _ROUNDING = 0.001  # -425.2 is -425.199982 in single precision
 _NEAR = 5.0
+_WHOLE = frozenset((code + side) // 1 for code in USUAL for side in (-_ROUNDING, _ROUNDING))
 
 
 class FaultCodes:
@@ -29,8 +30,11 @@ class FaultCodes:
         keys = config.input[self.name]
         if sent in keys.sentinels:
             return True
+        if not keys.modbus and sent // 1 not in _WHOLE:  # as nearly all are
+            self._last = sent
+            return False
         is_usual = keys.default_sentinels and any(abs(sent - code) < _ROUNDING for code in USUAL)
-        if keys.modbus and keys.default_sentinels and round(sent / keys.scale_) in _IN_REGISTERS:
+        if keys.modbus and keys.default_sentinels and round(sent / keys.scale_, 0) in _IN_REGISTERS:
             is_usual = True
         # A kiln whose range starts at 200 passes 85 and 185 on its way there.
         is_reached = sent > 0 and abs(sent - self._last) <= _NEAR

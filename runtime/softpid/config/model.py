@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -24,7 +25,7 @@ from softpid.config.events import Change, Event
 from softpid.config.link_faults import LinkChange
 from softpid.config.messages import validate
 from softpid.config.modbus import Modbus, check_map
-from softpid.config.plant_files import find_block, find_model
+from softpid.config.plant_files import find_block, find_model, name_for
 from softpid.config.plausible import plausible_spans
 from softpid.config.retention import History
 from softpid.config.scenarios import MAX_SCENARIOS, Scenario
@@ -89,13 +90,10 @@ class Config(Table):
             config = validate(cls, with_value_blocks(document))
             config._folder, config._source = Path(folder).absolute(), source
             config._collect()
-            config._check_run()
             config._connect()
             check_map(config.modbus, config.input, config.output)
-            config._check_structure()
-            config._read_events()
+            config._check_together()
             config._check_forgotten()
-            config._plausible = plausible_spans(config.blocks) if config.input else {}
         except InputError as error:
             raise InputError(placed(source, error)) from None
         return config
@@ -106,10 +104,41 @@ class Config(Table):
 
     def with_values(self, values: Mapping[str, object]) -> "Config":
         """A checked copy with each path set to its value, or left out for None."""
+        with suppress(InputError):  # the long way has the message
+            if config := self._with_numbers(values):
+                return config
         document = self.to_dict()
         for path, value in values.items():
             paths.assign(self, document, paths.split(path), value)
         return Config.from_dict(document, folder=self.folder, source=self.source)
+
+    def _with_numbers(self, values: Mapping[str, object]) -> "Config | None":
+        """For numbers in place of numbers: the blocks that keep theirs are not checked again."""
+        edits: dict[str, dict[str, object]] = {}
+        for path, value in values.items():
+            section, _, rest = path.partition(".")
+            name, _, key = rest.partition(".")
+            if self._sections.get(name) != section or section == "input":
+                return None
+            if isinstance(value, bool) or not isinstance(value, float | int):
+                return None
+            edits.setdefault(name, {})[key] = value
+        config = self.model_copy()
+        config._blocks = blocks = dict(self._blocks)
+        for name, keys in edits.items():
+            block, section = self.changed_block(name, blocks[name], keys), self._sections[name]
+            if [*block.wires()] != [*blocks[name].wires()]:
+                return None
+            blocks[name], vars(config)[section] = block, getattr(config, section) | {name: block}
+        config._scored = {name: blocks[name] for name in self._scored}
+        config._check_together()
+        return config
+
+    def _check_together(self) -> None:
+        self._check_run()
+        self._check_structure()
+        self._read_events()
+        self._plausible = plausible_spans(self.blocks) if self.input else {}
 
     def in_order_of(self, other: "Config") -> "Config":
         """The same config, with its blocks and outputs in the order that another has them."""
@@ -255,10 +284,13 @@ class Config(Table):
         where = f"{section}.{name}"
         if not isinstance(table, dict):
             raise InputError(f"{where}: must be a table; start it with [{section}.NAME]")
-        kind = table.get(paths.match(key, table))
+        kind = table.get(written := paths.match(key, table))
+        if isinstance(kind, type):
+            kind = name_for(kind)
+            table = table | {written: kind}
         if not isinstance(kind, str):
             raise InputError(f'{where}.{key}: is required; add {key} = "..."')
-        if section == "block" and ".py" not in kind:
+        if section == "block" and ".py" not in kind and not kind.startswith("<"):
             known = paths.match(kind.strip(), BLOCKS)
             if known is None:
                 raise InputError(f"{where}.type: unknown type {kind!r}; {nearest(kind, BLOCKS)}")

@@ -26,8 +26,33 @@ from softpid_plants.transfer import Transfer
 Model = TypeVar("Model", bound=Table)
 
 
+_scripted: dict[str, type] = {}
+
+
+def name_for(model: type) -> str:
+    """What stands for a class in a config. A cell that is run again makes another class."""
+    for name, known in _scripted.items():
+        if known is model:
+            return name
+    _scripted[name := f"<{model.__name__} {len(_scripted) + 1}>"] = model
+    return name
+
+
+def _from_script(
+    name: str, base: type[Model], check: Callable[[type[Model], str], None]
+) -> type[Model]:
+    if (model := _scripted.get(name)) is None:
+        raise ValueError(f"{name[:80]} was a class in another process; put it in a file")
+    if not issubclass(model, base):
+        raise ValueError(f"{model.__name__} must be a subclass of softpid_plants.{base.__name__}")
+    check(model, model.__name__)
+    return model
+
+
 def find_model(name: str, folder: Path) -> type[PlantBlock]:
     """`name` is a built-in model, `file.py` or `file.py:Class`. A file's code is run."""
+    if name.startswith("<"):
+        return block_for(_from_script(name, Plant, _check))
     if ".py" in name:
         return block_for(_from_file(name, folder, Plant, _check))
     key = name.strip().lower().replace("-", "_").replace(" ", "_")
@@ -45,6 +70,8 @@ def block_for(model: type[Plant] | type[Transfer]) -> type[PlantBlock]:
 
 def find_block(name: str, folder: Path) -> type[Block]:
     """`name` is `file.py` or `file.py:Class`. The file's code is run."""
+    if name.startswith("<"):
+        return _coded(_from_script(name, softpid_plants.Block, _check_block))
     return _coded(_from_file(name, folder, softpid_plants.Block, _check_block))
 
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
 
 from softpid.blocks.keys import Setting
 from softpid.engine import scores
+from softpid.engine.building.evaluate import is_same
 from softpid.engine.building.network import Network, stack
 from softpid.engine.building.rest import find_rest
 from softpid.engine.compiling.assemble import assemble
@@ -41,6 +43,8 @@ class Group:
         keep = [cell for cells in self.sums.values() for cell in cells.values()]
         recorded = [network.signal(name) for name in self.columns]
         self.plan, self.states = assemble(network, self.rest, recorded, keep)
+
+        self._built_in = set(self.rest.asked)  # values at rest that the plan has taken over
 
         self.event_row = row = len(self.plan.rows) + 1
         self.event_count = len(network.systems[0].changes)
@@ -88,8 +92,7 @@ class Group:
         tile, uneven = np.zeros(memory.shape[1:]), []
         for row, count, value in first:
             if np.ndim(value):
-                padded = np.pad(value, (0, self.tiles * self.width - self.lanes), "edge")
-                uneven.append((slice(row, row + count), padded.reshape(self.tiles, 1, self.width)))
+                uneven.append((slice(row, row + count), self._tiled(value)[:, None]))
             else:
                 tile[row : row + count] = value
 
@@ -102,6 +105,25 @@ class Group:
         share(fill, self.tiles, threads, 4)
         self._memory = memory
         return memory
+
+    def _tiled(self, value: Lanes) -> Array:
+        padded = np.pad(value, (0, self.tiles * self.width - self.lanes), "edge")
+        return padded.reshape(self.tiles, self.width)
+
+    def revised(self, numbers: Mapping[Term, Lanes]) -> "Group | None":
+        """Of one that has not run: a copy with other numbers, or None if it must be built anew."""
+        memory, _ = self.memory, self.address
+        numbers = {cell: new for cell, new in numbers.items() if not is_same(new, self.rest(cell))}
+        rest, changed = self.rest.revised(numbers)
+        if not changed.isdisjoint(self._built_in) or (changed and rest.has_given_up):
+            return None
+        other = copy(self)
+        other.rest, other._memory = rest, _aligned(memory.shape)
+        other._memory[:] = memory
+        for cell in changed & self.plan.rows.keys():
+            value = rest(cell)
+            other._memory[:, self.plan.rows[cell]] = self._tiled(value) if np.ndim(value) else value
+        return other
 
     def _event_table(self) -> list[Lanes]:
         network, rows = self.network, self.plan.rows
@@ -212,9 +234,12 @@ class Group:
                 stores.append((status, event_table.DONE))
         return stores
 
+    def size_of(self, state: Cell) -> Array:
+        return np.asarray(np.maximum(np.abs(self.rest(state)), 1.0))
+
     def scaled(self, state: Cell, lanes: Indices | None = None) -> Array:
         """A state as `read` gives it, over its size at rest."""
-        size = np.maximum(np.abs(self.rest(state)), 1.0)
+        size = self.size_of(state)
         if lanes is not None and np.ndim(size):
             size = size[lanes]
         return np.asarray(self.read(state, lanes) / size)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,11 +14,12 @@ from softpid.config.model import Config
 from softpid.config.ticks import last_tick
 from softpid.engine.building.network import Network
 from softpid.engine.building.systems import alike, systems
-from softpid.engine.group import Group
+from softpid.engine.group import RUNAWAY, Group
 from softpid.engine.memory import Place, ScanMemory
 from softpid.engine.scores import TICK_POWER, Scores
 from softpid.errors import InputError, placed
-from softpid.graph.arrays import Array, Lanes, Mask
+from softpid.graph.arrays import Array, Indices, Lanes, Mask
+from softpid.graph.terms import Term
 
 MAX_COAST = 10_000  # missed ticks that plants are taken through; for the rest they stand still
 
@@ -87,6 +89,19 @@ class Machine(ScanMemory):
         for members, names in zip(shapes, wanted, strict=True):
             network = Network(self.config, members, live=live, varied=self.varied, paced=paced)
             self._groups.append(Group(network, names, self.last_tick, score_on))
+
+    def revised(self, config: Config, blocks: Iterable[str]) -> "Machine | None":
+        """Of one that has not run: a copy for a config in which these blocks have other numbers.
+
+        None if those change more than the memory.
+        """
+        numbers: list[dict[Term, Lanes]] = [{} for _ in self._groups]
+        for index, twin in {(p.group, p.twin) for name in blocks for p in self._places[name]}:
+            numbers[index].update(self._groups[index].network.numbers_of(twin, config))
+        groups = [group.revised(new) for group, new in zip(self._groups, numbers, strict=True)]
+        other = copy(self)
+        other.config, other._groups = config, [group for group in groups if group]
+        return other if all(groups) else None
 
     def _twin(self, signal: str) -> tuple[Place, str]:
         name = SignalName(signal)
@@ -178,6 +193,16 @@ class Machine(ScanMemory):
             scores[loop] = cast(Scores, {name: lanes.item(lane) for name, lanes in own.items()})
         return scores
 
+    def watched_states(self) -> tuple[Indices, Array]:
+        """The address of each continuous state, and the size at which it has run away."""
+        places, limits = [np.zeros(0, np.intp)], [np.zeros(0)]
+        for group in self._groups:
+            for state in group.states:
+                index = [group.index(group.plan.rows[state], lane) for lane in range(group.lanes)]
+                places.append(group.memory.ctypes.data + 8 * np.array(index))
+                limits.append(np.broadcast_to(RUNAWAY * group.size_of(state), group.lanes))
+        return np.concatenate(places), np.concatenate(limits)
+
     def diverged(self) -> list[str]:
         """The blocks whose state has run away; with `varied`, in any run."""
         found: list[str] = []
@@ -203,6 +228,10 @@ class Trace(Mapping[str, Array]):
         if self.machine.varied:
             return tiles.reshape(len(tiles), -1)[:, : group.lanes]
         return tiles[:, lane // group.width, lane % group.width]
+
+    def last_frame(self) -> Array:
+        """In the order of `Machine.columns`."""
+        return np.concatenate([array[-1].ravel() for array in self.arrays])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.machine.recorded)

@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
+from softpid.analysis.lti.exchange import TransferText
 from softpid.errors import InputError, nearest, show_duration
 from softpid.identification import verdict
 from softpid.identification.choice import KINDS, choose
@@ -18,9 +19,25 @@ from softpid.identification.prepare import record_of
 from softpid.identification.tangent import tangent
 from softpid.identification.uncertainty import Intervals, Parameter, widened
 from softpid.identification.upsets import is_noise
-from softpid.plotting import BLUE, GREEN, GREY, ORANGE, RED, Panels, figure, label, legend_above
+from softpid.plotting import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Panels,
+    PlotPath,
+    figure,
+    label,
+    legend_above,
+)
 from softpid.trendfiles.read_options import Column, ReadingKeys
 from softpid.trendfiles.trend import Source, Trend, read_trend
+from softpid.viewing import Rows, Viewed, scalars
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 MODELS = ("auto", "fopdt", "sopdt", "integrating", "tangent")
 MAX_INPUTS = 8
@@ -40,13 +57,13 @@ class PathModel:
     tau2: float | None
     damping: float | None
     delay: float
-    tf: str
+    tf: TransferText
     intervals: Intervals  # 95%
     unfixed: list[Parameter]  # the parameters that the data do not fix
 
 
-@dataclass(frozen=True)
-class Identified(PathModel):
+@dataclass(frozen=True, repr=False)
+class Identified(Viewed, PathModel):
     """What `identify` found. Its own gain, tau and so on are those of the first input."""
 
     output: str
@@ -68,8 +85,13 @@ class Identified(PathModel):
         shown = {key: value for key, value in vars(self).items() if key[0] != "_"}
         return shown | {"paths": list(map(asdict, self.paths)), "read": self._trend.to_dict()}
 
-    def plot(self, path: str | Path) -> None:
-        """Draw the fit, its residual and the inputs to a .png, .svg or .pdf file."""
+    def _view(self) -> tuple[str, Rows]:
+        verdict = "reliable" if self.reliable else f"not reliable: {self.reason}"
+        title = "; ".join([f"{self.output}: {self.model}, {verdict}", *self.warnings])
+        return title, [scalars(vars(path)) for path in self.paths]
+
+    def plot(self, path: PlotPath = None) -> "Figure":
+        """Draw the fit, its residual and the inputs. A `path` saves it too."""
         trend, fit = self._trend, self._fit
         output, *inputs = trend.series
         time, good = fit.record.time + fit.record.origin, np.isfinite(output.samples)
@@ -96,6 +118,7 @@ class Identified(PathModel):
                 panels.draw(axes, trend.time, series.held(), RED, drawstyle="steps-post")
                 axes.set_title(label(series.caption), fontsize=9.5)
                 axes.set_title(shape.text(float(gain)), loc="right", fontsize=9.5, color=GREY)
+        return drawing
 
     def write(self, path: str | Path) -> dict[str, float | str]:
         """Write a new config with this plant under SIMC tuning, and return its `pid` keys."""
@@ -192,4 +215,5 @@ def _path(
         tau, tau2 = shape.lags() if shape.damping >= 1 else (math.sqrt(shape.a2), None)
     unfixed = verdict.unfixed(shape, gain, bounds, record)
     damping = shape.damping if shape.a2 else None
-    return PathModel(name, gain, tau, tau2, damping, shape.delay, shape.text(gain), bounds, unfixed)
+    text = TransferText(shape.text(gain))
+    return PathModel(name, gain, tau, tau2, damping, shape.delay, text, bounds, unfixed)

@@ -1,7 +1,7 @@
 """The figure of a run: each loop's PV and output, and the plants that no loop shows."""
 
 from collections.abc import Mapping
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,10 +17,15 @@ from softpid.plotting import (
     RED,
     SKY,
     Panels,
+    PlotPath,
     figure,
     label,
     legend_above,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 MAX_LOOPS = 4
 MAX_OTHERS = 4
@@ -48,7 +53,7 @@ def plotted_signals(config: Config) -> list[str]:
     return [f"{k}.{p}" for k, loop in loops for p in ports if p in loop.ports] + _others(config)
 
 
-def plot_run(config: Config, time: Array, signals: Mapping[str, Array], path: str | Path) -> None:
+def plot_run(config: Config, time: Array, signals: Mapping[str, Array], path: PlotPath) -> "Figure":
     loops, others = list(config.scored)[:MAX_LOOPS], _others(config)
     if not loops and not others:
         others = list(signals)[:MAX_OTHERS]
@@ -82,3 +87,4 @@ def plot_run(config: Config, time: Array, signals: Mapping[str, Array], path: st
         for name, axes in zip(others, rows, strict=True):
             panels.draw(axes, time, signals[name], GREEN)
             axes.set_title(name, fontsize=9.5)
+    return drawing

@@ -1,7 +1,6 @@
 """Simulate a config, to its end or a tick at a time."""
 
 import csv
-import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sized
 from dataclasses import asdict
 from functools import partial
@@ -11,23 +10,28 @@ from typing import TYPE_CHECKING, TypedDict, cast
 
 import numpy as np
 
-from softpid.blocks.block import leaves, lookup
 from softpid.blocks.keys import SignalName
 from softpid.blocks.loop.loop_table import DEVIATION_HINT
 from softpid.blocks.loop.relay_table import WATCHED, Relay
 from softpid.blocks.plants.plant import PlantBlock
-from softpid.config.fault_codes import FaultCodes
+from softpid.config.loading import ConfigLike, config_of
 from softpid.config.model import Config
 from softpid.config.text import replacing
-from softpid.engine.machine import Machine, Trace, status_of
+from softpid.engine.machine import Machine, status_of
+from softpid.engine.reuse import machine_for
 from softpid.engine.scores import Scores
 from softpid.errors import DivergedError, InputError, log, placed, show_duration
 from softpid.graph.arrays import Array
+from softpid.plotting import PlotPath
 from softpid.simulation.plots import plot_run
 from softpid.simulation.step_watcher import StepWatcher
 from softpid.step_measures import StepResponse
+from softpid.viewing import Columns, Rows, data_frame, scalars
 
 if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
     from softpid.tuning.autotune.referee import Referees
 
 MAX_TRACE_BYTES = 2**30
@@ -51,7 +55,7 @@ class LoopResult(Scores):
     steps: list[StepMeasures]
 
 
-class Result(Mapping[str, Array]):
+class Result(Columns):
     """A simulation's signals by name, as arrays that go with `time`, and each loop's scores."""
 
     def __init__(
@@ -79,9 +83,18 @@ class Result(Mapping[str, Array]):
     def __len__(self) -> int:
         return len(self._signals)
 
-    def plot(self, path: str | Path) -> None:
-        """Draw each loop's PV, setpoint and output to a .png, .svg or .pdf file."""
-        plot_run(self.config, self.time, self, path)
+    def _view(self) -> tuple[str, Rows]:
+        span = show_duration(self.ticks * self.config.tick)
+        title = f"{self.config.name}: {len(self)} signals over {span}, in {self.ticks:,} ticks"
+        return title, [{"loop": name, **scalars(scores)} for name, scores in self.loops.items()]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A column for each signal, with the time in seconds as the index."""
+        return data_frame(self._signals).set_axis(self.time).rename_axis("time")
+
+    def plot(self, path: PlotPath = None) -> "Figure":
+        """Draw each loop's PV, setpoint and output. A `path` saves it too."""
+        return plot_run(self.config, self.time, self, path)
 
     def to_csv(self, path: str | Path) -> None:
         """Write `time` in seconds and a column for each signal."""
@@ -96,12 +109,13 @@ class Result(Mapping[str, Array]):
                 )
 
 
-def simulate(config: Config, *, signals: Iterable[str] | None = None) -> Result:
+def simulate(config: ConfigLike, signals: Iterable[str] | None = None) -> Result:
     """Run a config for its duration. `signals` names those to keep: by default all, `()` none."""
+    config = config_of(config)
     signals = [signals] if isinstance(signals, str) else signals
     kept = config.signals() if signals is None else [str(config.signal(name)) for name in signals]
     if signals is None:
-        kept += dict.fromkeys(f"{name}.{port}" for name in _tested(config) for port in Relay.PORTS)
+        kept += dict.fromkeys(f"{name}.{port}" for name in tested(config) for port in Relay.PORTS)
     return traced(config, kept)
 
 
@@ -129,9 +143,9 @@ def traced(config: Config, kept: list[str], statuses: Collection[SignalName] = (
     # Plants that no loop reads must still be watched for running away.
     watched = [f"{name}.pv" for name in config.scored]
     watched += [f"{name}.{[*plant.ports][-1]}" for name, plant in _unread_plants(config).items()]
-    watched += [f"{name}.{port}" for name in _tested(config) for port in WATCHED]
-    machine = Machine(config, record=dict.fromkeys([*kept, *watched]), statuses=statuses)
-    steps, referees = StepWatcher(machine), _referees(machine) if _tested(config) else None
+    watched += [f"{name}.{port}" for name in tested(config) for port in WATCHED]
+    machine = machine_for(config, [*dict.fromkeys([*kept, *watched])], statuses)
+    steps, referees = StepWatcher(machine), referees_for(machine) if tested(config) else None
     arrays = {name: np.empty(rows) for name in (*kept, *qualities)}
     chunk = max(max(_CHUNK_BYTES, machine.size // 4) // max(8 * machine.frame_size, 64), 1)
     while (start := machine.next_tick) < rows:
@@ -172,12 +186,12 @@ def _is_pinned_at_zero(machine: Machine, name: str) -> bool:
     return at_zero and (not rises or machine.scores()[name]["time_saturated"] > 0)
 
 
-def _tested(config: Config) -> list[str]:
+def tested(config: Config) -> list[str]:
     """The loops in which an event starts a relay test."""
     return [change.block for change in config.changes if change.key == "relay.start"]
 
 
-def _referees(machine: Machine) -> "Referees":
+def referees_for(machine: Machine) -> "Referees":
     from softpid.tuning.autotune.referee import Referees
 
     return Referees(machine)
@@ -206,10 +220,10 @@ def _find_divergence(config: Config, record: list[str], good: int, count: int) -
         count = half if machine.next_tick == good else count - half
         good = machine.next_tick
     machine.advance(1)
-    return _diverged(machine)
+    return diverged(machine)
 
 
-def _diverged(machine: Machine) -> DivergedError:
+def diverged(machine: Machine) -> DivergedError:
     config = machine.config
     time = machine.next_tick * config.tick
     where = ", ".join(map(config.path_of, machine.diverged()[:5]))
@@ -220,73 +234,3 @@ def _diverged(machine: Machine) -> DivergedError:
         "and the plant's numbers"
     )
     return DivergedError(placed(config.source, problem))
-
-
-class Simulation:
-    """A simulation that its caller advances, and whose settings may change between ticks."""
-
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self._machine = Machine(config, record=config.signals(extras=True), live=True)
-        self._blocks = dict(config.blocks)
-        self._codes = {name: FaultCodes(name) for name in config.input}
-        self._last: Trace | None = None
-        self._referees = _referees(self._machine) if _tested(config) else None
-
-    @property
-    def time(self) -> float:
-        """Of the tick that was run last, in seconds."""
-        return max(self._machine.next_tick - 1, 0) * self.config.tick
-
-    @property
-    def loops(self) -> dict[str, Scores]:
-        """Each loop's scores so far."""
-        return self._machine.scores()
-
-    def step(self, ticks: int = 1) -> None:
-        """Run the next tick, or several. The first is at t = 0."""
-        if ticks < 1:
-            raise InputError(f"ticks must be 1 or more, not {ticks}")
-        while ticks:
-            count = min(self._referees.stride(1000) if self._referees else 1000, ticks)
-            self._last, ticks = self._machine.advance(count), ticks - count
-            if self._machine.diverged():
-                raise _diverged(self._machine)
-            if self._referees:
-                self._referees.watch(self._last)
-
-    def __getitem__(self, signal: str) -> float:
-        """A signal's value on the last tick."""
-        if self._last is None:
-            raise InputError("there are no values before the first step()")
-        return float(self._last[self.config.signal(signal)][-1])
-
-    def set(self, path: str, value: object) -> None:
-        """Change a value from the next tick on, as an event would."""
-        name, key = self.config.locate(path)
-        if value is None and ("." not in key or key == "pid.bias"):
-            raise InputError(f"{path}: must be a value; only a gain or a limit can be left out")
-        block = self.config.changed_block(name, self._blocks[name], {key: value})
-        new = lookup(block, key)
-        parts = list(leaves(new, key + ".")) if isinstance(new, tuple | list) else [(key, new)]
-        if any(isinstance(item, SignalName) for _, item in parts):
-            raise InputError(f"{path}: the wiring cannot change during a run")
-        self._machine.apply([w for k, v in parts for w in self._machine.writes(name, k, v)])
-        self._blocks[name] = block
-        if key == "relay.start":
-            self._referees = self._referees or _referees(self._machine)
-            self._referees.expect(name, self._machine.next_tick)
-
-    def feed(self, name: str, reading: float) -> None:
-        """Give an `[input]` a new reading, as a device would. NaN and infinity are ignored.
-
-        A probe's fault code makes the input bad. An input that scales or reads words takes the
-        result here, which is never such a code.
-        """
-        if name not in self.config.input:
-            raise InputError(f"there is no [input.{name}]")
-        keys, writes = self.config.input[name], self._machine.writes
-        if not (keys.range or keys.on) and self._codes[name].is_fault(self.config, reading):
-            self._machine.apply([*writes(name, "reading", math.nan), *writes(name, "failed", 1.0)])
-        else:
-            self._machine.apply(writes(name, "reading", reading))

@@ -14,7 +14,7 @@ from softpid.analysis.loops.process import Process
 from softpid.analysis.loops.reduction import UnfitError
 from softpid.analysis.report import stability
 from softpid.blocks.loop.pid_table import Tuning
-from softpid.config.model import Config
+from softpid.config.loading import ConfigLike
 from softpid.errors import InputError
 from softpid.tuning import noise
 from softpid.tuning.autotune import rehearsal
@@ -26,9 +26,9 @@ from softpid.tuning.writing import retuning, write_tunings
 
 
 def tune(
-    config: Config | None = None,
+    config: ConfigLike | None = None,
     *,
-    tf: str | None = None,
+    tf: object = None,
     rule: str | None = None,
     kind: str = "pi",
     tick: options.Time = None,
@@ -65,7 +65,7 @@ def tune(
     config = options.subject(config, tf, tick)
     if config is None:
         options.refuse("needs a config", loop=loop, write=write or None)
-        process = options.typed_process(str(tf), tick, derivative_filter)
+        process = options.typed_process(tf, tick, derivative_filter)
         chosen = _choose(process, method, compare, rehearsal.on_typed)
         draw = partial(plots.draw_tunings, {"": (process, _shown(chosen))}, False)
         return _describe(process, chosen, None).drawn_by(draw)

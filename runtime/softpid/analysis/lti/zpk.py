@@ -9,10 +9,12 @@ from operator import mul
 import numpy as np
 from numpy.typing import NDArray
 
+from softpid.analysis.lti.exchange import TransferText
 from softpid.errors import InputError
 from softpid.graph.arrays import Array
 from softpid_plants.notation import parse
 from softpid_plants.rational import Polynomial, leading, series
+from softpid_plants.systems import as_text
 
 Complex = NDArray[np.complex128]
 Response = Callable[[Complex], Complex]
@@ -231,13 +233,19 @@ class ZpkSum:
         )
         return power, float(gain)
 
-    def text(self, digits: int = 5) -> str:
+    def text(self, digits: int = 5) -> TransferText:
+        return TransferText(self._text(digits), self._text(17))
+
+    def _text(self, digits: int) -> str:
         text = " + ".join(path.text(digits) for path in self.paths).replace("+ -", "- ") or "0"
         return f"{text} + later passes of a recycle" if self.whole else text
 
 
 def read(
-    text: str, option: str = "--tf", constants: Mapping[str, float] | None = None, unit: float = 1.0
+    text: object,
+    option: str = "--tf",
+    constants: Mapping[str, float] | None = None,
+    unit: float = 1.0,
 ) -> ZpkSum:
     """A transfer function from its text, in which time is counted in `unit` seconds."""
 
@@ -245,6 +253,8 @@ def read(
         return tuple(complex(r) / unit for f in factors for r in np.roots(np.array(f[::-1])))
 
     try:
+        if not isinstance(text := as_text(text), str):
+            raise ValueError(f"{repr(text)[:60]} is not a transfer function")
         found = [branch for branch in parse(text, constants) if branch.gain]
     except ValueError as error:
         raise InputError(f"{option}: {error}") from None

@@ -14,6 +14,7 @@ from softpid.graph.terms import Term, at_rest, delayed, held, sampled
 from softpid_plants.declare import Table
 from softpid_plants.notation import read_path
 from softpid_plants.rational import Branch, is_stable, is_zero, order
+from softpid_plants.systems import TransferFunction
 from softpid_plants.transfer import SECONDS
 
 
@@ -49,7 +50,9 @@ class Schedule(Table):
 class Smith(Table):
     """A Smith predictor: the controller sees the PV as it will be once the dead time has passed."""
 
-    model: str = Field(description="from output in % to the PV, valve and sensor included")
+    model: TransferFunction = Field(
+        description="from output in % to the PV, valve and sensor included"
+    )
     time_unit: Word[Literal["ms", "s", "min", "h"]] = Field("s", description="of the model")
     constants: dict[str, float] = Field({}, description="named numbers that the model may use")
 

@@ -32,8 +32,8 @@ class Coded(Block, softpid_plants.Block):
         return self
 
     @property
-    def code_file(self) -> str:
-        return self.type
+    def code_file(self) -> str | None:
+        return None if self.is_from_script else self.type
 
     @property
     def is_opaque(self) -> bool:

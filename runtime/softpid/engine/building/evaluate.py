@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import copy
 from types import SimpleNamespace
 from typing import Any
 
@@ -40,6 +41,12 @@ def at_rest(node: Term) -> Sequence[Term]:
     return node.args[1:] if node.op is Op.RESTING else running(node)
 
 
+def is_same(a: Lanes, b: Lanes) -> bool:
+    if isinstance(a, float) and isinstance(b, float):
+        return a == b or (a != a and b != b)
+    return np.array_equal(a, b, equal_nan=True)
+
+
 class Evaluator:
     """Values of terms, each a scalar or an array of lanes, with those in `given` pinned."""
 
@@ -48,12 +55,32 @@ class Evaluator:
         self.values = dict(self.given)
         self._results: dict[Term, Sequence[Lanes]] = {}
         self.recycles: dict[Term, Lanes] = {}  # pinned only where a cycle would be left otherwise
+        self.asked: set[Term] = set()
+        self.has_given_up = False  # on a bias that no output in range provides
+        self._pinned = set(self.given)
+        self._readers: list[tuple[Term, Sequence[Term]]] = []
 
     def pinned(self, more: Mapping[Term, Lanes]) -> "Evaluator":
         kept = {node: value for node, value in self.given.items() if node not in self.recycles}
         other = Evaluator(kept | dict(more))
         other.recycles = self.recycles
         return other
+
+    def revised(self, numbers: Mapping[Term, Lanes]) -> tuple["Evaluator", set[Term]]:
+        """A copy with other numbers in some cells, and the terms whose values that has changed."""
+        other, changed = copy(self), set(numbers)
+        other.values, other._results = {**self.values, **numbers}, dict(self._results)
+        other.asked = set()
+        if numbers and not self._readers:  # values are in the order in which they were worked out
+            self._readers = [(n, at_rest(n)) for n in self.values if n not in self._pinned]
+        with np.errstate(all="ignore"):
+            for node, children in self._readers if numbers else ():
+                if not changed.isdisjoint(children):
+                    other.values[node] = value = other._value(node)
+                    if node.op is Op.CALL or not is_same(value, self.values[node]):
+                        changed.add(node)
+        other.given = {node: other.values[node] for node in (*self.given, *numbers)}
+        return other, changed
 
     def _order(self, root: Term) -> list[Term]:
         while True:
@@ -68,6 +95,7 @@ class Evaluator:
 
     def __call__(self, root: Term) -> Lanes:
         values = self.values
+        self.asked.add(root)
         if root not in values:
             with np.errstate(all="ignore"):
                 for node in self._order(root):

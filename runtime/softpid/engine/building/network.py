@@ -1,8 +1,8 @@
 """Wire the blocks of one shape into a graph of terms, with each number as a row of lanes."""
 
 import zlib
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
@@ -21,6 +21,9 @@ from softpid.graph.operations import Op
 from softpid.graph.terms import CLOCK, Cell, ContinuousState, Keep, Term, held, sampled, term
 from softpid.graph.walk import everything, reach
 
+Numbers = Callable[[Any], Sequence[Lanes]]
+"""Reads from a block what goes into some cells."""
+
 
 class Handle(NamedTuple):
     """A key that may be written during a run."""
@@ -38,7 +41,7 @@ class Handle(NamedTuple):
 def stack(values: Sequence[Lanes]) -> Lanes:
     """One value for each lane, as a scalar where they are all the same."""
     if len(values) == 1:
-        return np.asarray(values[0], float)[()]
+        return np.float64(values[0])
     array = np.array(values, float)
     return array[0] if (array == array[0]).all() else array
 
@@ -72,6 +75,7 @@ class Network:
         self.references: list[Term] = []
         self.signals: dict[str, Signal] = {}
         self.cells: list[Cell] = []
+        self.numbers: dict[str, list[tuple[Sequence[Cell], Numbers]]] = {k: [] for k in self.blocks}
         for name, block in self.blocks.items():
             self._add(name, block)
         for reference in self.references:
@@ -95,6 +99,13 @@ class Network:
         wire, _, status = name.partition(":")
         signal = self.signals[wire.rstrip(".")]
         return Signal(getattr(signal, status)) if status else signal
+
+    def numbers_of(self, name: str, config: Config) -> Iterator[tuple[Cell, Lanes]]:
+        """What a block's cells would hold for another config of the same shape."""
+        position = self.systems[0].blocks.index(name)
+        models = [config.blocks[system.blocks[position]] for system in self.systems]
+        for cells, numbers in self.numbers[name]:
+            yield from zip(cells, _columns(numbers, models), strict=True)
 
     def _resolve(self, reference: Term) -> None:
         _, name, part = reference.holding(Reference)
@@ -143,8 +154,14 @@ class _Wiring:
     def _given(self, key: str) -> object:
         return lookup(self.models[0], key)
 
-    def _values(self, key: str) -> Lanes:
-        return stack([lookup(model, key) for model in self.models])
+    def _cells(self, numbers: Numbers, *, changes: bool = False) -> list[Cell]:
+        columns = _columns(numbers, self.models)
+        cells = [Cell(column, setting=True, changes=changes) for column in columns]
+        self.network.numbers[self.name].append((cells, numbers))
+        return cells
+
+    def _cell(self, key: str, *, changes: bool = False) -> Cell:
+        return self._cells(lambda model: [lookup(model, key)], changes=changes)[0]
 
     def _writable(
         self, key: str, rest: Term | Lanes, absent: float = 0.0, words: Sequence[str] = ()
@@ -154,12 +171,14 @@ class _Wiring:
 
     def number(self, key: str, absent: float = 0.0, *, live: bool = True) -> Term:
         given = self._given(key) is not None
-        if key in self.scheduled or (live and self.live):
-            return self._writable(key, self._values(key) if given else absent, absent)
-        return Cell(self._values(key), setting=True) if given else term(absent)
+        if not (key in self.scheduled or (live and self.live)):
+            return self._cell(key) if given else term(absent)
+        if given and (self.name, key) not in self.network.handles:
+            self.network.handles[self.name, key] = Handle(self._cell(key, changes=True), absent)
+        return self._writable(key, absent, absent)
 
     def fixed(self, key: str) -> Term:
-        return term(0.0) if self._given(key) is None else Cell(self._values(key), setting=True)
+        return term(0.0) if self._given(key) is None else self._cell(key)
 
     def default(self, key: str, rest: Term) -> Term:
         return self._writable(key, rest) if self.changes(key) else Cell(rest, setting=True)
@@ -225,8 +244,11 @@ class _Wiring:
     def each(
         self, kind: type[AnyBlock], numbers: Callable[[AnyBlock], Sequence[Lanes]]
     ) -> list[Term]:
-        columns = zip(*map(numbers, cast(list[AnyBlock], self.models)), strict=True)
-        return [Cell(stack(column), setting=True) for column in columns]
+        return [*self._cells(numbers)]
+
+
+def _columns(numbers: Numbers, models: Sequence[Block]) -> Iterator[Lanes]:
+    return map(stack, zip(*map(numbers, models), strict=True))
 
 
 def _with(node: Any, parts: Sequence[str], values: Array) -> Any:

@@ -24,6 +24,14 @@ def find_rest(network: Network) -> Evaluator:
     plants = _Plants(nodes)
     with np.errstate(all="ignore"):
         rest = plants.settle(_find_biases(biases, plants) if biases else {})
+    # Asked for, so that a change of a number that they follow from leads to a new search.
+    goals = [bias.holding(Goal) for bias in biases]
+    for node in (
+        *plants.errors.values(),
+        *(end for goal in goals for end in (goal.low, goal.high)),
+    ):
+        rest(node)
+    rest.has_given_up = not all(np.all(np.abs(rest(_error(goal))) < 1e-9) for goal in goals)
     rest.recycles = {node: rest(node) for node in plants.errors if node.op is Op.REFERENCE}
     rest.given |= {node: rest(node) for node in nodes if node.op is Op.CELL and node.data}
     for state in () if network.varied else nodes:  # a sweep marks such runs as diverged

@@ -213,6 +213,7 @@ class Unrolled:
         """How many times in each tick the pasts are sampled."""
         behind = reach(self.pasts, upstream)
         states = [node for node in behind if isinstance(node, ContinuousState)]
+        self.rest.asked.update(node for node in behind if isinstance(node, Cell))
         fastest = np.float64(0.0)
         if states:
             slopes = np.nan_to_num(self.rest.jacobian([state.rate for state in states], states))

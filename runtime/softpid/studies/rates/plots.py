@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -10,9 +10,13 @@ from matplotlib.axes import Axes
 
 from softpid import plotting
 from softpid.graph.arrays import Array
-from softpid.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
+from softpid.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, PlotPath
 from softpid.studies.rates.loop_study import LoopStudy, variant, verdict
 from softpid.studies.sweep.plots import plain_numbers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 MOST_LOOPS = 6
 # The title, the factor to its unit, and how many times the continuous limit is still in view.
@@ -25,7 +29,7 @@ _PANELS = {
 }
 
 
-def plot_rates(study: Mapping[str, LoopStudy], cost: float, rule: str, path: str | Path) -> None:
+def plot_rates(study: Mapping[str, LoopStudy], cost: float, rule: str, path: PlotPath) -> "Figure":
     loops = list(study.items())[:MOST_LOOPS]
     with plotting.figure(path, 10, 0.5 + 4.8 * len(loops)) as figure:
         legend: dict[str, Artist] = {}
@@ -40,6 +44,7 @@ def plot_rates(study: Mapping[str, LoopStudy], cost: float, rule: str, path: str
                 handles, labels = axes.get_legend_handles_labels()
                 legend |= dict(zip(labels, handles, strict=True))
         figure.legend(handles=[*legend.values()], loc="outside lower center", ncols=4)
+    return figure
 
 
 def _panel(axes: Axes, key: str, loop: LoopStudy, cost: float, rule: str) -> None:

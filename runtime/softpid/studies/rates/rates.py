@@ -4,18 +4,25 @@ import csv
 import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from softpid.analysis import options
 from softpid.analysis.loops.linear_config import Model
 from softpid.analysis.loops.part import NoModelError
 from softpid.analysis.report import Report
-from softpid.config.model import Config
+from softpid.config.loading import ConfigLike, config_of
 from softpid.config.text import replacing
 from softpid.errors import InputError
+from softpid.plotting import PlotPath
 from softpid.studies.rates.advice import recommend
 from softpid.studies.rates.loop_rates import LoopRates
 from softpid.studies.rates.loop_study import LinkKey, LoopStudy, TickScores, variant
 from softpid.tuning.proposal import NAMES
+from softpid.viewing import Rows, scalars
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 MAX_ROWS = 200
 MAX_REPEATS = 1000
@@ -39,11 +46,20 @@ class Rates(Report):
     skipped: dict[str, str]
     settings: dict[str, float]  # the values that put the recommended ticks in force
 
-    def plot(self, path: str | Path) -> None:
-        """Draw each loop's scores and margins against the tick, to a .png, .svg or .pdf file."""
+    def _view(self) -> tuple[str, Rows]:
+        """A tick of 0 is the continuous limit."""
+        rows = [
+            {"loop": name, **{key: scalars(row).get(key) for key in ("tick", *_FIELDS)}}
+            for name, loop in self.loops.items()
+            for row in [{**loop["continuous"], "tick": 0.0}, *loop["rows"]]
+        ]
+        return f"{self.name}: recommended {self.settings}", rows
+
+    def plot(self, path: PlotPath = None) -> "Figure":
+        """Draw each loop's scores and margins against the tick. A `path` saves it too."""
         from softpid.studies.rates.plots import plot_rates
 
-        plot_rates(self.loops, self.cost, self.rule, path)
+        return plot_rates(self.loops, self.cost, self.rule, path)
 
     def to_csv(self, path: str | Path) -> None:
         """A row for each loop and tick. A tick of 0 is the continuous limit."""
@@ -60,7 +76,7 @@ class Rates(Report):
 
 
 def rates(
-    config: Config,
+    config: ConfigLike,
     ticks: Iterable[float | str] | None = None,
     *,
     loop: str | None = None,
@@ -95,7 +111,7 @@ def rates(
         "seed": seed,
     }
     rule = options.word(rule, NAMES, "--rule")
-    model = Model(config)
+    model = Model(config := config_of(config))
     studies, skipped = {}, {}
     for name in model.find(loop) if loop else config.loop:
         try:

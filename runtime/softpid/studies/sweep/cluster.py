@@ -32,6 +32,8 @@ class Parcel(NamedTuple):
         files: dict[str, str] = {}
         document = config.to_dict()
         for name, block in config.blocks.items():
+            if block.is_from_script:
+                raise InputError(f"{config.path_of(name)}: a cluster needs its class in a file")
             if block.code_file:
                 section, key = ("plant", "model") if block.IS_PROCESS else ("block", "type")
                 path, wanted = file_of(block.code_file, config.folder)

@@ -1,6 +1,6 @@
 """Draw a sweep: a curve for one varied path, and a heat map for two."""
 
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,8 +10,13 @@ from numpy.typing import NDArray
 
 from softpid import plotting
 from softpid.graph.arrays import Array, Indices, Mask
+from softpid.plotting import PlotPath
 from softpid.studies.sweep.space import Axis, Random, Space
 from softpid.studies.sweep.summary import SweepSummary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 _MOST_CELLS = 300  # along one side
 _UNSTABLE_GREY = "#d9d9d9"
@@ -46,8 +51,8 @@ def plot_sweep(
     space: Space,
     score: NDArray[np.float32],
     unstable: Mask,
-    path: str | Path,
-) -> None:
+    path: PlotPath,
+) -> "Figure":
     """Grid paths come before random ones. A cell sums up all the runs that fall in it."""
     moving = [p for p, axis in space.axes.items() if np.ptp(axis.extremes)] or [*space.axes]
     on_grid = [p for p in moving if p in space.grid]
@@ -91,6 +96,7 @@ def plot_sweep(
         axes.set_title(plotting.label(title))
         plain_numbers(axes)
         figure.legend(loc="outside lower center", ncols=3)
+    return figure
 
 
 def _curve(axes: Axes, sides: list[_Cells], level: Array, share: Array, name: str) -> None:

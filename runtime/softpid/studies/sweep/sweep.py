@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from softpid.config import paths
+from softpid.config.loading import ConfigLike, config_of
 from softpid.config.model import Config
 from softpid.engine.scores import SCORES, Scores
 from softpid.errors import InputError, nearest
+from softpid.plotting import PlotPath
 from softpid.studies.sweep import workers
 from softpid.studies.sweep.chunk import ChunkResult
 from softpid.studies.sweep.plan import Values, effort, last_ticks, prepare
@@ -19,6 +21,12 @@ from softpid.studies.sweep.rows import RowFile
 from softpid.studies.sweep.settling import DIVERGED, SATURATED, STATUSES, UNSTABLE
 from softpid.studies.sweep.space import AxisValues, Space
 from softpid.studies.sweep.summary import BestPoint, BestRun, SweepSummary
+from softpid.viewing import Columns, Rows, data_frame
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
 
 OBJECTIVES = ("iae", "ise", "itae", "travel", "time_saturated")
 MAX_LOOP_TICKS = 10**13  # on one machine: some hours
@@ -27,7 +35,7 @@ MAX_KEPT_BYTES = 2**31
 MAX_THREADS = 1024
 
 
-class Sweep(Mapping[str, NDArray[Any]]):
+class Sweep(Columns):
     """The finished runs, as columns: each varied path, `LOOP.SCORE`, and `status`."""
 
     def __init__(
@@ -125,12 +133,22 @@ class Sweep(Mapping[str, NDArray[Any]]):
             "saturated": int(np.count_nonzero(status == SATURATED)),
         }
 
-    def plot(self, path: str | Path) -> None:
-        """Draw the score: a curve for one varied path, and a heat map for two."""
+    def _view(self) -> tuple[str, Rows]:
+        title = f"{self.config.name}: {self.runs:,} runs, {self.unstable_share:.1%} unstable"
+        if self.best is None:
+            return title, []
+        return f"{title}; the best", [{**self.best["values"], self.score: self.best["score"]}]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each run."""
+        return data_frame(dict(self))
+
+    def plot(self, path: PlotPath = None) -> "Figure":
+        """Draw the score: a curve for one varied key, a heat map for two. A `path` saves it too."""
         from softpid.studies.sweep.plots import plot_sweep
 
         score, unstable = self._objective[: self.runs], self._status[: self.runs] >= UNSTABLE
-        plot_sweep(self.config.name, self.to_dict(), self._space, score, unstable, path)
+        return plot_sweep(self.config.name, self.to_dict(), self._space, score, unstable, path)
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -142,7 +160,7 @@ class SweepInterrupted(KeyboardInterrupt):
 
 
 def sweep(
-    config: Config,
+    config: ConfigLike,
     vary: Mapping[str, AxisValues],
     *,
     samples: int | None = None,
@@ -173,6 +191,7 @@ def sweep(
         raise InputError(f"threads: must be from 1 to {MAX_THREADS}, not {threads}")
     if chunk is not None and not 1 <= chunk <= 10**6:
         raise InputError(f"chunk: must be from 1 to 1,000,000 runs, not {chunk}")
+    config = config_of(config)
     plan, space = prepare(config, vary, samples, seed)
     run_effort = effort(config) * _check_size(config, space, keep, scheduler is not None)
     result = Sweep(config, space, score.lower(), _scored(config, loop), keep)

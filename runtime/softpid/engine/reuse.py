@@ -1,0 +1,70 @@
+"""Keep the last few machines, so that a run with other numbers need not build one anew.
+
+An optimiser changes a gain and runs again. That leaves the graph and the state of rest as they
+were, and building those takes many times as long as a short run.
+"""
+
+from collections import OrderedDict
+from collections.abc import Collection, Hashable
+from threading import Lock
+from typing import NamedTuple
+
+from softpid.blocks.block import Leaf, leaves
+from softpid.blocks.keys import SignalName
+from softpid.config.model import Config
+from softpid.engine.machine import Machine
+
+MOST_KEPT = 4
+MOST_BYTES = 2**22
+
+Leaves = list[tuple[str, Leaf]]
+
+
+class _Kept(NamedTuple):
+    machine: Machine  # which never runs
+    blocks: dict[str, Leaves]
+    shapes: dict[str, Hashable]
+
+
+_kept: OrderedDict[Hashable, _Kept] = OrderedDict()
+_lock = Lock()
+
+
+def machine_for(config: Config, record: list[str], statuses: Collection[SignalName]) -> Machine:
+    """As `Machine(config, record=record, statuses=statuses)`."""
+    if any(block.is_from_script for block in config.blocks.values()):  # its globals may change
+        return Machine(config, record=record, statuses=statuses)
+    kinds = tuple((name, type(block)) for name, block in config.blocks.items())
+    run = config.tick, config.duration, config.tolerance, *leaves(config.event)
+    key = kinds, run, tuple(record), tuple(statuses)
+    blocks = {name: [*leaves(block)] for name, block in config.blocks.items()}
+    with _lock:
+        kept = _kept.get(key)
+        if kept and (machine := _revised(kept, config, blocks)):
+            return machine
+    machine = Machine(config, record=record, statuses=statuses)
+    if machine.size > MOST_BYTES:
+        return machine
+    own = machine.revised(config, ())
+    assert own
+    shapes = {name: block.shape() for name, block in config.blocks.items()}
+    with _lock:
+        _kept[key] = _Kept(machine, blocks, shapes)
+        if len(_kept) > MOST_KEPT:
+            _kept.popitem(last=False)
+    return own
+
+
+def _revised(kept: _Kept, config: Config, blocks: dict[str, Leaves]) -> Machine | None:
+    changed = [name for name in blocks if blocks[name] != kept.blocks[name]]
+    for name in changed:
+        if len(blocks[name]) != len(kept.blocks[name]):
+            return None
+        for old, new in zip(kept.blocks[name], blocks[name], strict=True):
+            if old != new and not (old[0] == new[0] and type(old[1]) is type(new[1]) is float):
+                return None
+        if config.blocks[name].shape() != kept.shapes[name]:
+            return None
+    if config.changes != kept.machine.config.changes:
+        return None
+    return kept.machine.revised(config, changed)
