@@ -89,6 +89,10 @@ class Device(contextlib.AbstractContextManager):
         """`amount` is an exception's code, or milliseconds."""
         self._amount[unit], self._fault[unit] = amount, FAULTS.index(fault)
 
+    def echo(self):
+        """As a two-wire adapter may."""
+        self._fault[255] = 1
+
     def requests(self):
         """Each as unit, function, address and count."""
         return [tuple(map(int, line.split())) for line in self._log.read_text().split("\n")[1:-1]]

@@ -9,7 +9,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-enum { SIZE = 256 };
+enum { SIZE = 256, ECHO = 255 };
 enum { HEALTHY, SILENT, REFUSING, CUT, FEWER, LATE, LATE_ONCE, READ_ONLY };
 
 struct memory {
@@ -40,6 +40,7 @@ static void serve(modbus_t *bus, struct memory *m, int is_serial) {
         int unit = pdu[-1], fault = m->fault[unit], amount = m->amount[unit];
         int count = pdu[0] == 5 || pdu[0] == 6 ? 1 : pdu[3] << 8 | pdu[4];
         printf("%d %d %d %d\n", unit, pdu[0], pdu[1] << 8 | pdu[2], count);
+        if (m->fault[ECHO] && write(modbus_get_socket(bus), request, size) < 0) perror("echo");
         if (fault == LATE_ONCE) m->fault[unit] = HEALTHY;
         if (fault == LATE || fault == LATE_ONCE) usleep(1000 * amount);
         if (fault == FEWER && pdu[0] <= 4) pdu[4]--;

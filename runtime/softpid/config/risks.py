@@ -132,6 +132,10 @@ def _is_percent(config: Config, output: Output) -> bool:
 def _is_command(config: Config, output: Output) -> bool:
     """As far as can be told: an emulator's readings need no safe value."""
     wire = output.source
+    if output.modbus and config.modbus[output.modbus].listen:
+        return config.blocks[wire.block].port(wire.port).role is Role.COMMAND
+    if output.modbus and config.blocks[wire.block].IS_DEVICE:
+        return True
     if any(wire == external.setpoint for external in config.external.values()):
         return False
     if config.blocks[wire.block].port(wire.port).role is Role.READING:
@@ -289,6 +293,7 @@ def _on_modbus(config: Config) -> Iterator[str]:
         scheme, host, _ = unit.endpoint
         if unit.listen and scheme != "rtu" and not host.startswith(("127.", "::1")):
             yield f"modbus.{name}: Modbus has no login, so all who reach {host} can set its inputs"
+    setpoints = {block.drivers().get("setpoint") for block in config.scored.values()}
     for section in ("input", "output"):
         for name, keys in getattr(config, section).items():
             if not keys.modbus:
@@ -299,6 +304,8 @@ def _on_modbus(config: Config) -> Iterator[str]:
                 yield f'{where}: addresses count from 0; a manual\'s {keys.at.address} is "{meant}"'
             if section == "input" and unit.address and keys.stale_after < 2 * unit.every:
                 yield f"{where}: it is read less often than stale_after allows; shorten every"
+            if section == "input" and not keys.valid and name in setpoints:
+                yield f"{where}: it is a setpoint, and any number is taken; limit it with valid"
             if section == "output" and not keys.is_switched:
                 yield from (f"{where}: {risk}" for risk in _misfits(config, keys))
 

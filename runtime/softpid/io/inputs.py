@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from softpid.blocks.field import sensor
 from softpid.blocks.keys import LARGEST
+from softpid.blocks.spans import Span
 from softpid.config.devices import Input
 from softpid.config.fault_codes import FaultCodes
 from softpid.config.model import Config
@@ -112,6 +113,8 @@ class Intake:
             return self.fail(f"{sent:g} is the device's sign of a failed sensor{hint}")
         try:
             reading = scaled(keys, sent)
+            if keys.modbus and not keys.valid:
+                _check_plausible(reading, self.runtime.config.plausible.get(self.name))
         except SensorFault as fault:
             return self.fail(fault)
         if stamp is not None and math.isnan(age := self._age(stamp, retained)):
@@ -157,6 +160,16 @@ class Intake:
     def _warn(self, message: str, *arguments: object) -> None:
         if self._complaints.allows():
             log.warning("input.%s: " + message, self.name, *arguments)
+
+
+def _check_plausible(reading: float, span: Span | None) -> None:
+    """A register has no type of its own, so a wrong one gives a wild number, and no error."""
+    far = Span.beyond(span.low, span.high) if span and not span.is_guess else None
+    if span and far and not far.low <= reading <= far.high:
+        raise SensorFault(
+            f"{reading:g} is far outside [{span.low:g}, {span.high:g}]; check type, word_order and "
+            "scale, or allow it with valid"
+        )
 
 
 def scaled(keys: Input, reading: Level) -> float:

@@ -21,7 +21,7 @@ from softpid.live.session import Session
 # Numbers that are used outside the scan, and looked up again after a reload.
 _OUTSIDE = re.compile(
     r"duration|scenario\..*|history\..*|mqtt\.publish_every"
-    r"|input\.[^.]+\.((raw|range|sentinels|valid)\.\d+|default_sentinels)"
+    r"|input\.[^.]+\.((raw|range|sentinels|valid)\.\d+|default_sentinels|scale|fault_bits)"
     r"|output\.[^.]+\.(decimals|range\.\d|on_above|refresh|min_interval|safe)"
 )
 # Keys that the scan can do without. Leaving out another one wires the block differently.
@@ -97,7 +97,7 @@ def _writes(session: Session, config: Config, edits: Edits) -> list[Write]:
         section, name, key = [*path.split(".", 2), "", ""][:3]
         is_new_output = section == "output" and (name in running.output) != (name in config.output)
         is_outside = _OUTSIDE.fullmatch(path) and not is_new_output
-        if is_outside or (is_label(key) and section != "event"):
+        if is_outside or (is_label(key) and section not in ("event", "modbus")):
             continue
         if (
             section not in SECTIONS

@@ -125,6 +125,8 @@ def test_a_reply_that_cannot_be_trusted_is_no_reading(device, fault, amount):
         ({"signal": "ma", "scale": 0.001, "range": [0, 100]}, [0]),
         ({"type": "int16"}, [0x7FFF]),
         ({"type": "float32"}, [0x7FC0, 0]),
+        ({"type": "float32", "scale": 1}, [0, 0x42B4]),  # 90.0, with its words swapped
+        ({"type": "int16"}, [0x10000 - 2000]),
     ],
 )
 @only_tcp
@@ -250,3 +252,39 @@ def test_the_examples_against_their_register_maps(device, example, half, broken,
         assert state(run, "TIC1")["pv"] == approx(50, abs=0.02)
         device.input[0] = broken
         wait_until(lambda: device.holding[0] == off)
+
+
+@only_rtu
+@pytest.mark.parametrize("has_inputs", [True, False])
+def test_an_adapters_echo_is_not_taken_for_a_reply(device, has_inputs):
+    device.echo()
+    system = heater(device, output={"refresh": 0.1}, timeout=0.1)
+    if not has_inputs:
+        system = system.with_values({"loop.TIC.pv": 45, "input": {}})
+    with live(system) as run:
+        heats(device, 12000)
+        device.be("silent")
+        wait_until(lambda: "output" in state(run)["alarms"], 20)
+        device.be("healthy")
+        wait_until(lambda: not state(run)["alarms"], 20)
+    assert device.holding[5] == 4000
+
+
+@only_tcp
+def test_a_second_run_a_reload_and_a_suspension(device, tmp_path, cli):
+    file = written(tmp_path, heater(device, timeout=0.3))
+    with process("run", file) as child:
+        wait_until(lambda: device.holding[5] == 12000, 120)
+        assert "another run on this computer" in cli("run", file, "--for", 1).err
+        written(tmp_path, heater(device, timeout=0.3, unit=2))
+        child.send_signal(signal.SIGHUP)
+        assert "modbus.rack.unit cannot change" in next(k for k in child.stderr if "reload" in k)
+        child.send_signal(signal.SIGTSTP)
+        heats(device, 4000)
+        time.sleep(1.5)
+        device.input[0], asked = 0x7FFF, len(device.requests())
+        device.be("late", 100)
+        child.send_signal(signal.SIGCONT)
+        while len(device.requests()) < asked + 5:
+            assert device.holding[5] == 4000
+            time.sleep(0.002)

@@ -44,6 +44,7 @@ def test_a_mistake_is_refused_with_its_mend(keys, message):
     [
         ({"probe": {"register": "holding:40003"}}, '40003 is "holding:2"'),
         ({"valve": {"range": [0, 70000]}}, "beyond what uint16 holds"),
+        ({"valve": {"from": "probe"}}, "a stop leaves it as it is"),
         ({"valve": {"range": [4, 20]}}, "only 16 counts"),
         ({"rack": RACK | {"every": 3600}}, "shorten every"),
         ({"rack": {"listen": "tcp://0.0.0.0:5020"}, "probe": {"register": "coil:0"}}, "no login"),

@@ -35,6 +35,7 @@ def echo(wire):
     for i, (keys, *_) in enumerate(TYPES):
         inputs[f"i{i}"] = at(f"holding:{2 * i}", stale_after=600, **keys)
         outputs[f"o{i}"] = at(f"input:{2 * i}", **keys, **{"from": f"i{i}"})
+    inputs["wish"] = at("holding:21", valid=[0, 75])
     outputs["fixed"] = at("holding:20", **{"from": 7})
     unit = {"listen": wire.url, "baud": 115200}
     system = config(tick=0.02, modbus={"me": unit}, input=inputs, output=outputs)
@@ -56,7 +57,8 @@ def test_only_whole_mapped_inputs_are_written_and_no_value_is_made_up(wire):
         for address in (20, 30, 2):  # an output, nothing, and half a number
             assert "Illegal data address" in wire.mbpoll(4, address, 5)
         assert wire.mbpoll(4, 20) == 7
-        assert "failure" in wire.mbpoll(3, 0)
+        assert "failure" in wire.mbpoll(3, 0) and "failure" in wire.mbpoll(4, 0)
+        assert "Illegal data value" in wire.mbpoll(4, 21, 76)
         assert np.isnan(wire.mbpoll("3:float", 6))
 
 

@@ -212,7 +212,9 @@ def _changed(
                     changed[name] = (
                         f"{section}.{name} {'is renamed' if name in renamed else 'is new'}"
                     )
-            elif key := _other_identity(config, old[name], table):
+            elif key := _other_identity(config, old[name], table) or _other_unit(
+                before, after, table
+            ):
                 is_output = section == "output"
                 names = cascade.behind(config.output[name].source, blocks) if is_output else [name]
                 changed |= dict.fromkeys(names, f"{section}.{name}.{key} differs")
@@ -221,6 +223,13 @@ def _changed(
             if device in changed:
                 changed.setdefault(name, changed[device])
     return changed
+
+
+def _other_unit(before: Document, after: Document, table: Mapping[str, object]) -> str | None:
+    units = (
+        document.get("modbus", {}).get(str(table.get("modbus")), {}) for document in (before, after)
+    )
+    return "modbus" if len({(k.get("address"), k.get("unit", 1)) for k in units}) > 1 else None
 
 
 def _other_identity(

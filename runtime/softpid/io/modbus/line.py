@@ -120,6 +120,11 @@ class Line:
             client.used = floor + clock.now() - now
         raise port.closed.result()
 
+    @property
+    def may_echo(self) -> bool:
+        """Until a request that differs from its reply has shown whether it does."""
+        return self._port is not None and self._port.echoes is None
+
     def quiet_at(self, unit: int, start: bytes) -> float:
         """When a request whose reply begins so may be made again."""
         debts = self._debts[unit]
@@ -144,6 +149,7 @@ class Line:
         await asyncio.wait(either, timeout=patience, return_when=asyncio.FIRST_COMPLETED)
         self._awaited, now = None, clock.now()
         self._free_at = now + port.gap
+        port.doubt_echo()
         if not reply.done():
             raise self._missed(port, keys, start, began)
         self._unanswered, answer = 0, reply.result()
@@ -170,11 +176,13 @@ class Line:
         self._unanswered += 1
         is_dead = self._unanswered >= max(MOST_UNANSWERED, len(self.clients) + 1)
         if (is_dead and not port.byte_time) or (is_cut and not port.is_rtu):
-            port.close(TimeoutError(f"no whole reply within {keys.timeout:g} s; check unit"))
+            port.close(
+                TimeoutError(f"no whole reply within {keys.timeout:g} s; check unit, and timeout")
+            )
         if is_cut:
             return Unanswered("its reply was short or garbled; check the wiring, baud and parity")
         settings = "unit, baud and parity" if port.byte_time else "unit"
-        return Unanswered(f"no reply within {keys.timeout:g} s; check {settings}")
+        return Unanswered(f"no reply within {keys.timeout:g} s; check {settings}, and timeout")
 
     def _on_frame(self, port: Port, frame: Frame) -> None:
         if self._awaited:

@@ -16,6 +16,7 @@ from softpid.config.modbus import Modbus
 
 CONNECT_WITHIN = 2.0
 LONGEST_FRAME = 260
+SINGLE_WRITES = (5, 6)
 _ADVICE = {
     errno.ECONNREFUSED: "check the port, and that no other client has its only connection",
     errno.ENOENT: "check the device's name, and that the adapter is plugged in",
@@ -53,6 +54,9 @@ class Port(asyncio.Protocol):
         self.garbled = 0  # bytes that were part of no frame
         self._transport: asyncio.Transport | None = None
         self._line: serial.Serial | None = None
+        # Some two-wire adapters give back what is sent, which for a single write is its reply.
+        self.echoes: bool | None = None if self.is_rtu else False
+        self._echo, self._echo_due, self._is_telling = b"", 0.0, False
         self._heard_at, self._is_server = 0.0, keys.listen is not None
         # 11 bits to a character; the standard's gap is 3.5 of them, and no less than 1.75 ms.
         self.byte_time = 11 / keys.baud if keys.endpoint.scheme == "rtu" else 0.0
@@ -108,6 +112,8 @@ class Port(asyncio.Protocol):
         if self.is_rtu and self._is_server and now - self._heard_at > max(10 * self.gap, 0.05):
             self.pending = b""
         self.pending, self._heard_at = self.pending + data, now
+        if self._echo and self._awaits_echo(now):
+            return
         while self.pending and not self.closed.done():
             size = self._rtu_size() if self.is_rtu else self._tcp_size()
             if size > len(self.pending):
@@ -121,6 +127,24 @@ class Port(asyncio.Protocol):
                 self.pending, self.garbled = self.pending[1:], self.garbled + 1
             else:
                 self.close(ConnectionError("it sends what is not Modbus TCP; try rtu+tcp://"))
+
+    def _awaits_echo(self, now: float) -> bool:
+        """Takes it out of what has come."""
+        if self._is_server and not self.echoes and now > self._echo_due:
+            self.doubt_echo()
+        elif self._echo in self.pending:
+            self.pending, self._echo = self.pending.partition(self._echo)[2], b""
+            self.echoes = True if self._is_telling else self.echoes
+        # A line that turns round may put a stray byte first.
+        return bool(self._echo) and any(
+            self._echo.startswith(rest) for rest in (self.pending, self.pending[1:])
+        )
+
+    def doubt_echo(self) -> None:
+        """Call it once the echo of the last frame would have come."""
+        if self.echoes is None and self._is_telling:
+            self.echoes = False
+        self._echo = b""
 
     def _tcp_size(self) -> int:
         """Of the next frame, as far as it is known; 0 if there is none here."""
@@ -138,6 +162,9 @@ class Port(asyncio.Protocol):
     def send(self, frame: Frame) -> int:
         """Returns the number of bytes."""
         data = self._framer.encode(frame.pdu, frame.unit, frame.transaction)
+        if self.echoes is not False:
+            self._echo, self._is_telling = data, frame.pdu[0] not in SINGLE_WRITES
+            self._echo_due = self.closed.get_loop().time() + len(data) * self.byte_time + 0.02
         try:
             if self._line:
                 self._line.write(data)

@@ -31,6 +31,10 @@ class Poll:
     failures: int = 0
 
     @property
+    def request(self) -> ModbusPDU:
+        return _REQUESTS[self.run.table](address=self.run.address, count=self.run.size)
+
+    @property
     def start(self) -> bytes:
         """Of its reply: the function, and the number of bytes that follow."""
         size = -(-self.run.size // 8) if self.run.table in BITS else 2 * self.run.size
@@ -63,9 +67,8 @@ class Reader:
         poll, began = min(self._polls, key=self._ready_at), clock.now()
         run, start = poll.run, poll.start
         poll.due_at = max(poll.due_at + self._period, began + self._period / 2)
-        request = _REQUESTS[run.table](address=run.address, count=run.size)
         try:
-            reply = await self._line.ask(self._keys, request, start, 2 + start[1])
+            reply = await self._line.ask(self._keys, poll.request, start, 2 + start[1])
         except Refused as refusal:
             if refusal.code in (2, 3) and len(run.names) > 1:
                 return self._halve(poll)

@@ -10,6 +10,7 @@ from softpid.config.modbus import LIMITS, Mapped
 from softpid.io.inputs import Intake
 from softpid.io.outputs import Level
 
+TINY = 1e-12  # no instrument reads so little, but a float with its words swapped does
 _FORMATS = {"uint16": ">H", "int16": ">h", "uint32": ">I", "int32": ">i", "float32": ">f"}
 
 
@@ -32,11 +33,12 @@ def count_for(output: Output, level: Level) -> float:
         is_number = word in ("0", "1") if output.is_bit else word
         count: float = int(word) if is_number else int(level)
     else:
+        level = min(max(level, min(output.range)), max(output.range)) if output.range else level
         count = (
             level if output.decimals is None else round(level, output.decimals)
         ) / output.scale_
     low, high = LIMITS[output.type]
-    count = min(max(count, low), high)
+    count = min(max(count, low), high) if abs(count) >= TINY else 0
     return float(f"{count:.7g}") if output.type == "float32" else round(count)
 
 
@@ -47,6 +49,8 @@ def take(intake: Intake, words: Sequence[int], age: float = 0.0) -> None:
     bits = int(number_in(words, f"uint{16 * len(words)}", keys.word_order))
     if not math.isfinite(count):
         intake.fail(f"it holds {count}; if that is no fault, check word_order")
+    elif 0 < abs(count) < TINY and abs(number_in(words[::-1], keys.type, keys.word_order)) > 0.01:
+        intake.fail(f"it holds {count:.3g}; check word_order")
     elif bits & keys.fault_bits or count in keys.sentinels:
         intake.fail(f"{count:.10g} is the device's sign of a failed sensor")
     elif keys.on is None or keys.off is None:

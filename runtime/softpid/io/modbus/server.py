@@ -9,10 +9,11 @@ from typing import Any, cast
 from pymodbus.constants import ExcCodes
 from pymodbus.exceptions import ModbusException
 
+from softpid.config.devices import Input
 from softpid.config.modbus import Mapped, Modbus
 from softpid.errors import InputError, log
 from softpid.io.driver import Dispatcher
-from softpid.io.inputs import Intake
+from softpid.io.inputs import Intake, SensorFault, scaled
 from softpid.io.modbus import registers
 from softpid.io.modbus.ports import Frame, Port, reason
 from softpid.io.modbus.reader import Take
@@ -35,8 +36,10 @@ class Registers:
         self._held: dict[tuple[str, int], int] = {}
 
     def word_at(self, table: str, address: int) -> int | ExcCodes:
-        is_input = (table, address) in self._inputs
-        return self._held.get((table, address), 0) if is_input else ExcCodes.ILLEGAL_ADDRESS
+        if (table, address) not in self._inputs:
+            return ExcCodes.ILLEGAL_ADDRESS
+        name, index = self._inputs[table, address]
+        return self._held.get((table, address), _no_value(self._intakes[name].keys, index))
 
     async def async_getValues(
         self, unit: int, function: int, address: int, count: int
@@ -57,10 +60,32 @@ class Registers:
         }
         if any(len(part) != self._intakes[name].keys.size for name, part in parts.items()):
             return ExcCodes.ILLEGAL_ADDRESS  # half a number would be a wild one
+        if not all(_is_valid(self._intakes[name].keys, part) for name, part in parts.items()):
+            for name in parts:  # the old number may be a demand that its sender has given up
+                self._intakes[name].fail("a number outside valid was written, and refused")
+            return ExcCodes.ILLEGAL_VALUE
         self._held |= {(table, address + i): word for i, word in enumerate(words)}
         for name, part in parts.items():
             self._take(self._intakes[name], part, 0.0)
         return None
+
+
+def _no_value(keys: Mapped, index: int) -> int | ExcCodes:
+    """A register cannot fall silent, and must not pass an old number off as a new one."""
+    is_float = keys.type == "float32"
+    return registers.words_of(keys, math.nan)[index] if is_float else ExcCodes.DEVICE_FAILURE
+
+
+def _is_valid(keys: Input, words: Sequence[int]) -> bool:
+    """A fault is taken, as the input must go bad. A number outside `valid` is refused."""
+    count = registers.number_in(words, keys.type, keys.word_order)
+    if not keys.valid or keys.on or keys.fault_bits or count in keys.sentinels:
+        return True
+    try:
+        reading = scaled(keys.model_copy(update={"valid": None}), count * keys.scale_)
+    except SensorFault:
+        return True
+    return keys.valid[0] <= reading <= keys.valid[1]
 
 
 def _by_place(tables: Mapping[str, Mapped]) -> dict[tuple[str, int], tuple[str, int]]:
@@ -96,10 +121,7 @@ class ServedUnit(Registers):
         now = self._read_at[name] = clock.now()
         if until == math.inf or (now < until and not self.dispatcher.schedule.is_silent(name)):
             return words[index]
-        # A register cannot fall silent, and must not pass an old number off as a new one.
-        output = self._session.config.output[name]
-        is_float = output.type == "float32"
-        return registers.words_of(output, math.nan)[index] if is_float else ExcCodes.DEVICE_FAILURE
+        return _no_value(self._session.config.output[name], index)
 
     def send(self, due: Iterable[tuple[str, float]], *, lasting: bool) -> None:
         outputs, speed = self._session.config.output, max(self._session.runtime.speed, 1.0)

@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator
 
 from softpid.config.modbus import Endpoint
 from softpid.config.model import Config
+from softpid.io.modbus.claims import claimed
 from softpid.io.modbus.line import Line
 from softpid.io.modbus.server import ServedUnit, listening
 from softpid.io.modbus.unit import Unit
@@ -29,6 +30,8 @@ def by_endpoint(config: Config, *, served: bool) -> list[list[str]]:
 async def on_modbus(session: Session) -> AsyncIterator[None]:
     config, drivers = session.config, list[Unit | ServedUnit]()
     async with contextlib.AsyncExitStack() as stack:
+        for name in (name for name, keys in config.modbus.items() if keys.address):
+            stack.enter_context(claimed(config, name))
         for names in by_endpoint(config, served=True):
             units = {config.modbus[name].unit: ServedUnit(session, name) for name in names}
             await stack.enter_async_context(listening(names[0], config.modbus[names[0]], units))

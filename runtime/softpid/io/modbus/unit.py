@@ -17,6 +17,7 @@ from softpid.live.throttle import Throttle
 
 REST = 3.0  # times its time-out, between two tries of a unit that is down
 LONGEST_REST = 3.0  # seconds
+SUSPENDED = 1.0  # seconds of Ctrl-Z, after which only a new reading switches anything on
 
 
 class Unit:
@@ -34,6 +35,7 @@ class Unit:
         self.dispatcher = Dispatcher(session, self, self._name, self._outputs)
         self.used = self._resting_until = 0.0
         self._is_connected = self._is_down = self._read_last = self._is_stopping = False
+        self._sent_at = math.inf
         self._failures, self._lines = 0, Throttle(10.0, 5)
         session.links[self._name] = "connecting"
         line.clients.append(self)
@@ -46,7 +48,9 @@ class Unit:
         return self._is_connected and not (self._is_down and self._reader.intakes)
 
     def send(self, due: Iterable[tuple[str, float]], *, lasting: bool) -> None:
-        writer = self._writer
+        writer, before, self._sent_at = self._writer, self._sent_at, clock.now()
+        if self._session.safe.is_held and self._sent_at - before > SUSPENDED:
+            self._reader.lose_all("the run was suspended")
         for name, count in due:
             # A module's watchdog must run out if the scan hangs.
             if not (self._is_stuck() and writer.written.get(name) == count and not writer.waiting):

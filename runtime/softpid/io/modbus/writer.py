@@ -1,5 +1,6 @@
 """The outputs of one unit: the latest value of each, written together where they are neighbours."""
 
+import contextlib
 import struct
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
@@ -8,6 +9,7 @@ from softpid.config.modbus import Modbus
 from softpid.errors import log
 from softpid.io.modbus import registers
 from softpid.io.modbus.line import Line, Refused, Unanswered
+from softpid.io.modbus.reader import Poll
 from softpid.io.modbus.registers import Run
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
@@ -32,6 +34,10 @@ class Writer:
         counts = {name: self.waiting[name] for name in run.names}
         words = [word for k in run.names for word in registers.words_of(outputs[k], counts[k])]
         refusal = None
+        if self._line.may_echo and run.size == 1:
+            poll = Poll(run)
+            with contextlib.suppress(Refused, Unanswered):
+                await self._line.ask(self._keys, poll.request, poll.start, 2 + poll.start[1])
         try:
             await self._line.ask(self._keys, *self._request(run, words), 5)
         except Refused as error:
