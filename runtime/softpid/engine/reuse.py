@@ -4,7 +4,7 @@ An optimiser changes a gain and runs again. That leaves the graph and the state 
 were, and building those takes many times as long as a short run.
 """
 
-from collections import OrderedDict
+from collections import deque
 from collections.abc import Collection, Hashable
 from threading import Lock
 from typing import NamedTuple
@@ -21,12 +21,13 @@ Leaves = list[tuple[str, Leaf]]
 
 
 class _Kept(NamedTuple):
+    key: Hashable
     machine: Machine  # which never runs
     blocks: dict[str, Leaves]
     shapes: dict[str, Hashable]
 
 
-_kept: OrderedDict[Hashable, _Kept] = OrderedDict()
+_kept: deque[_Kept] = deque(maxlen=MOST_KEPT)  # the last to be used comes first
 _lock = Lock()
 
 
@@ -39,9 +40,11 @@ def machine_for(config: Config, record: list[str], statuses: Collection[SignalNa
     key = kinds, run, tuple(record), tuple(statuses)
     blocks = {name: [*leaves(block)] for name, block in config.blocks.items()}
     with _lock:
-        kept = _kept.get(key)
-        if kept and (machine := _revised(kept, config, blocks)):
-            return machine
+        for index, kept in enumerate(_kept):
+            if kept.key == key and (machine := _revised(kept, config, blocks)):
+                del _kept[index]
+                _kept.appendleft(kept)
+                return machine
     machine = Machine(config, record=record, statuses=statuses)
     if machine.size > MOST_BYTES:
         return machine
@@ -49,9 +52,7 @@ def machine_for(config: Config, record: list[str], statuses: Collection[SignalNa
     assert own
     shapes = {name: block.shape() for name, block in config.blocks.items()}
     with _lock:
-        _kept[key] = _Kept(machine, blocks, shapes)
-        if len(_kept) > MOST_KEPT:
-            _kept.popitem(last=False)
+        _kept.appendleft(_Kept(key, machine, blocks, shapes))
     return own
 
 

@@ -18,7 +18,9 @@ from softpid.graph.operations import ARITHMETIC, Op
 from softpid.graph.terms import Cell, ContinuousState, Term
 from softpid.graph.walk import CycleError, order, running
 
+_STATES = Cell, ContinuousState
 _AT_REST = {Op.CLOCK: 0.0, Op.ELAPSED: 0.0, Op.RUNNING: 1.0}
+FEW = 12  # unknowns; the slopes of more are found at once, with a lane for each
 _BATCH = 1024  # lanes whose records stay in the processor's cache
 
 _may_compile = ContextVar("may_compile", default=True)
@@ -36,7 +38,7 @@ def uncompiled() -> Iterator[None]:
 
 def at_rest(node: Term) -> Sequence[Term]:
     """What a term's value at rest follows from."""
-    if isinstance(node, Cell | ContinuousState):
+    if isinstance(node, _STATES):
         return (node.rest,) if isinstance(node.rest, Term) else ()
     return node.args[1:] if node.op is Op.RESTING else running(node)
 
@@ -96,7 +98,9 @@ class Evaluator:
     def __call__(self, root: Term) -> Lanes:
         values = self.values
         self.asked.add(root)
-        if root not in values:
+        if root not in values and isinstance(root, Cell) and not isinstance(root.rest, Term):
+            values[root] = self._value(root)
+        elif root not in values:
             with np.errstate(all="ignore"):
                 for node in self._order(root):
                     if node not in values:
@@ -131,6 +135,13 @@ class Evaluator:
     def jacobian(self, outputs: Sequence[Term], inputs: Sequence[Term]) -> Array:
         """d(outputs)/d(inputs) by central differences, with the other inputs held still."""
         point = {node: self(node) for node in inputs}
+        if len(point) > FEW and self.table([*inputs, *outputs]).ndim == 1:
+            center = np.array([*point.values()])
+            steps = 1e-5 * np.where(center == 0, 1e-2, np.abs(center))
+            lanes = np.r_[center + np.diag(steps), center - np.diag(steps)]
+            found = self.pinned(dict(zip(point, lanes.T, strict=True))).table(outputs)
+            up, down = np.split(np.broadcast_to(found, (len(lanes), len(outputs))), 2)
+            return np.asarray((up - down).T / (2 * steps))
         columns = []
         for node, value in point.items():
             step = 1e-5 * np.where(value == 0, 1e-2, np.abs(value))

@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 
 from softpid.engine.building.cycles import is_status
-from softpid.engine.building.evaluate import Evaluator, at_rest
+from softpid.engine.building.evaluate import FEW, Evaluator, at_rest
 from softpid.engine.building.network import Network
 from softpid.errors import InputError
 from softpid.graph.arrays import Array, Lanes, Mask
@@ -149,11 +149,14 @@ def _newton(
     for _ in range(60):
         scale = np.maximum(np.abs(point), 1e-3 if np.all(np.isinf(high)) else 1.0)
         nudge = 1e-6 * scale * np.where(point + 1e-6 * scale > high, -1, 1)
-        columns = [
-            (error(point + nudge * np.eye(size)[i]) - miss) / nudge[..., i, None]
-            for i in range(size)
-        ]
-        slope = np.stack(np.broadcast_arrays(*columns), -1)
+        if size > FEW and miss.ndim == 1 and point.ndim == 1:
+            slope = np.broadcast_to(error(point + np.diag(nudge)) - miss, (size, size)).T / nudge
+        else:
+            columns = [
+                (error(point + nudge * np.eye(size)[i]) - miss) / nudge[..., i, None]
+                for i in range(size)
+            ]
+            slope = np.stack(np.broadcast_arrays(*columns), -1)
         mask = np.broadcast_to(wanted, miss.shape)
         slope = np.nan_to_num(slope, posinf=0, neginf=0) * mask[..., None] * mask[..., None, :]
         # Each error counts by how far the unknowns must move to cancel it, whatever its unit.

@@ -26,6 +26,10 @@ from platformdirs import user_cache_path
 from softpid.engine.llvm.stages import Kind
 from softpid.errors import log
 
+# Lines of IR. LLVM's time grows with their square: at 70,000 its best code takes 20 times as long
+# to make as its plainest, and runs 1.7 times as fast.
+HUGE = 40_000
+
 _lock = threading.RLock()
 _loaded: dict[str, tuple[object, int]] = {}
 _announced = False
@@ -90,17 +94,20 @@ def _build(text: str, routines: Mapping[str, Routine], entry: str) -> bytes:
     if not _announced:
         _announced = True
         log.info("compiling this kind of system; later runs will start from the cache")
-    module = _optimised(text, routines, entry)
+    is_huge = text.count("\n") > HUGE
+    module = _optimised(text, routines, entry, is_huge)
     outside = [f.name for f in module.functions if f.is_declaration]
     needs_numba = not all(name.startswith("llvm.") or _in_process(name) for name in outside)
-    return bytes([needs_numba]) + bytes(_machine().emit_object(module))
+    return bytes([needs_numba]) + bytes(_machine(0 if is_huge else 3).emit_object(module))
 
 
 def _in_process(symbol: str) -> bool:
     return os.name == "posix" and hasattr(ctypes.CDLL(None), symbol)
 
 
-def _optimised(text: str, routines: Mapping[str, Routine], entry: str) -> llvm.ModuleRef:
+def _optimised(
+    text: str, routines: Mapping[str, Routine], entry: str, is_huge: bool = False
+) -> llvm.ModuleRef:
     machine = _machine()
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -118,7 +125,14 @@ def _optimised(text: str, routines: Mapping[str, Routine], entry: str) -> llvm.M
     options.loop_vectorization = True
     options.loop_interleaving = options.loop_unrolling = options.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
+    passes = llvm.create_new_module_pass_manager() if is_huge else builder.getModulePassManager()
+    if is_huge:
+        passes.add_always_inliner_pass()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_aggressive_dce_pass()
+    passes.run(module, builder)
     return module
 
 
@@ -128,13 +142,13 @@ def _lower(routine: Routine) -> bytes:
     return to_ir(_helpers(routine.function), routine.arguments, routine.result).encode()
 
 
-def _machine() -> llvm.TargetMachine:
+def _machine(level: int = 3) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     name, features = _processor()
     reloc = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(name, features, 3, reloc, "jitdefault", jit=True)
+    return target.create_target_machine(name, features, level, reloc, "jitdefault", jit=True)
 
 
 @cache
