@@ -4,6 +4,7 @@
 """
 
 import json
+import os
 import socket
 import statistics
 import subprocess
@@ -122,6 +123,19 @@ def thousand_loops(folder: Path, broker: Broker) -> None:
     )
 
 
+def ten_thousand_loops(folder: Path, broker: Broker) -> None:
+    def cost(file: Path, seconds: float) -> tuple[float, float]:
+        began, before = time.perf_counter(), os.times()
+        finish(start(file, broker, seconds))
+        return time.perf_counter() - began, sum(os.times()[2:4]) - sum(before[2:4])
+
+    few, many = (tanks(folder, count, 'tick = "10 ms"\n') for count in (1000, 10_000))
+    small, large = (min(cost(file, 0.01) for _ in range(2)) for file in (few, many))
+    report("warm start and stop: 10,000 loops", large[0], "s")
+    report("  over 1,000 loops", large[0] / small[0], most=4)
+    report("  then, of one core", 100 * (cost(many, 30)[1] - large[1]) / 30, "%", most=60)
+
+
 def resident_mb(pid: int) -> float:
     lines = subprocess.check_output(["ps", "-o", "rss=", "-p", str(pid)])
     return int(lines) / 1024
@@ -203,6 +217,7 @@ def main() -> None:
         finish(start(device, broker, 0.01))
         lateness(folder, broker)
         thousand_loops(folder, broker)
+        ten_thousand_loops(folder, broker)
         flood(device, broker)
         round_trip(device, broker)
 

@@ -45,7 +45,7 @@ def read_path(text: str, constants: Mapping[str, Coefficient]) -> list[Branch]:
     return list(_read_once(text, plain)) if len(plain) == len(constants) else parse(text, constants)
 
 
-@lru_cache(4096)
+@lru_cache(2**15)  # more than a config has plants
 def _read_once(text: str, constants: tuple[tuple[str, float], ...]) -> list[Branch]:
     return parse(text, dict(constants))
 

@@ -36,7 +36,12 @@ class CheckReport(TypedDict):
 
 def check(config: ConfigLike) -> CheckReport:
     """Raise InputError if the config cannot run. Else say what it holds, its state of rest,
-    the payloads that a stop and a trip send, and what is risky in it."""
+    the payloads that a stop and a trip send, and what is risky in it.
+
+    For example:
+
+        print(softpid.check("heated_tank.toml")["warnings"])
+    """
     config, loops = config_of(config), {}
     with uncompiled():
         machine = Machine(config)

@@ -57,6 +57,10 @@ def demo(
 
     Returns what `run` does, with `offline_iae` from a simulation of the same loop, and `plot`.
     The broker takes another port if `port` is in use. With `stay`, it runs until it is stopped.
+
+    For example:
+
+        print(softpid.demo(speed=240)["offline_iae"])
     """
     from softpid.web.server import service as serving
 

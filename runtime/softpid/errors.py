@@ -8,11 +8,29 @@ log = logging.getLogger("softpid")
 
 
 class InputError(ValueError):
-    """A file, option or command that cannot be used. The message says how to mend it."""
+    """A file, option or command that cannot be used. The message says how to mend it.
+
+    For example:
+
+        try:
+            softpid.load("missing.toml")
+        except softpid.InputError as error:
+            print(error)
+    """
 
 
 class DivergedError(InputError):
-    """A simulation ran away. The message says when and where."""
+    """A simulation ran away. The message says when and where.
+
+    For example:
+
+        plant = {"model": "transfer", "paths": {"u": "1/(s-1)"}, "inputs": {"u": 0}}
+        push = {"at": 1, "set": "plant.p.inputs.u", "to": 1}
+        try:
+            softpid.simulate({"tick": 1, "duration": 99, "plant": {"p": plant}, "event": [push]})
+        except softpid.DivergedError as error:
+            print(error)
+    """
 
 
 class DeviceError(ConnectionError):

@@ -1,9 +1,10 @@
 """`softpid.run`: a config on the wall clock, with the services that it asks for."""
 
 import contextlib
+import gc
 import math
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -44,10 +45,15 @@ def run(
     on SIGHUP. `values` are set by path, as with `load`; the rest are the options of `softpid run`.
     The result's `not_made_safe` lists the outputs whose safe value was refused or never left.
     In `lockstep`, a device that does not answer within `timeout` raises a ConnectionError.
+
+    For example:
+
+        summary = softpid.run("heated_tank.toml", run_for=0.2, speed=100, history="tank.db")
     """
     path = None if isinstance(config, Config | Mapping) else Path(config)
     with keeping_hangups() if path else contextlib.nullcontext():
-        config = config_of(config, values)
+        with _uncollected():
+            config = config_of(config, values)
         for name in (k for k, block in config.blocks.items() if history and block.is_from_script):
             raise InputError(f"{config.path_of(name)}: a history needs its class in a file")
         if run_for is not None and not 0 < run_for < math.inf:
@@ -93,10 +99,23 @@ def run(
                 "there is no [mqtt] table and no --broker, so no device is read or driven over MQTT"
             )
         pace = 1.0 if lockstep else speed
-        runtime = Runtime(
-            config, speed=pace, run_for=run_for, overrides=values or (), is_stepped=lockstep
-        )
+        with _uncollected():
+            runtime = Runtime(
+                config, speed=pace, run_for=run_for, overrides=values or (), is_stepped=lockstep
+            )
         return supervise(runtime, [*services, *_services], prepare_thread=set_up, stop=stop)
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Setting up makes millions of objects that stay, and collecting would only walk them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _address(config: Config, broker: str | None) -> Address | None:

@@ -76,6 +76,11 @@ def analyze(
     which are then under `loops`.
 
     The keywords are the options of `softpid analyze`, and the result is its JSON object.
+
+    For example:
+
+        print(softpid.analyze(tf="2 exp(-3s)/(10s+1)", kc=1, ti=10).gain_margin)
+        print(softpid.analyze(tf=([2], [10, 1], 3), kc=1, ti=10).gain_margin)  # the same
     """
     controller = {"ti": ti, "td": td, "ki": ki, "form": form, "action": action}
     controller["derivative_filter"] = derivative_filter

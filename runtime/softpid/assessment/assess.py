@@ -113,6 +113,10 @@ def assess(
     """Score a recorded loop. `limits` are the output's; `reading` takes the reader's options.
 
     Without `sp`, errors are counted from the PV's median.
+
+    For example:
+
+        print(softpid.assess("trend.csv", pv="TIC101.pv", sp="TIC101.sp", out="TIC101.out"))
     """
     if len(limits) != 2 or not -math.inf < limits[0] < limits[1] < math.inf:
         raise InputError("--limits must run from low to high, as in 0:100")

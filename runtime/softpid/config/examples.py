@@ -28,7 +28,12 @@ def find(example: str) -> Path:
 
 
 def new(example: str, file: str | Path | None = None) -> list[Path]:
-    """Copy an example, with the files of code that it names, and return what was written."""
+    """Copy an example, with the files of code that it names, and return what was written.
+
+    For example:
+
+        softpid.new("kiln", "my_kiln.toml")
+    """
     source = find(example)
     target = Path(file or source.name)
     if target.is_dir():

@@ -14,7 +14,12 @@ from softpid_plants import MODELS
 
 
 def schema() -> JsonSchemaValue:
-    """What an editor can know of a config. `softpid check` knows more."""
+    """What an editor can know of a config. `softpid check` knows more.
+
+    For example:
+
+        print(list(softpid.schema()["properties"]))
+    """
     plants = {name: block_for(model) for name, model in MODELS.items()}
     models: dict[type[BaseModel], None] = dict.fromkeys(
         [Config, *plants.values(), *BLOCKS.values()]

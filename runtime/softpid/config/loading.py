@@ -31,7 +31,12 @@ _HINTS = (
 
 
 def load(path: str | Path, values: Mapping[str, object] | None = None) -> Config:
-    """Read and check a config file, then set any `values` by path, as `--set` does."""
+    """Read and check a config file, then set any `values` by path, as `--set` does.
+
+    For example:
+
+        config = softpid.load("heated_tank.toml", {"loop.TIC101.pid.kc": 6})
+    """
     path = Path(path)
     document = parse_toml(read_text(path), str(path))
     if match("name", document) is None:

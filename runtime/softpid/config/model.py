@@ -43,7 +43,14 @@ _RESERVED = ("status", "scan")  # topics beside the loops'
 
 
 class Config(Table):
-    """A control system. Make one with `softpid.load` or `Config.from_dict`."""
+    """A control system. Make one with `softpid.load` or `Config.from_dict`.
+
+    For example:
+
+        config = softpid.load("heated_tank.toml")
+        slower = config.with_values({"loop.TIC101.pid.kc": 4})
+        print(slower.loop["TIC101"].pid.kc, slower.to_dict())
+    """
 
     version: Literal[1] = Field(1, description="the version of this file format")
     name: str = Field("softpid", description="used in topics; by default the file's stem")

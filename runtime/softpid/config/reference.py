@@ -39,7 +39,12 @@ def keys(model: type[BaseModel]) -> dict[str, Key]:
 
 
 def plants() -> dict[str, PlantReference]:
-    """Each built-in plant's equation, parameters, inputs and outputs."""
+    """Each built-in plant's equation, parameters, inputs and outputs.
+
+    For example:
+
+        print(softpid.plants()["heated_tank"])
+    """
     y = Key(unit="", required=False, default=None, description="the output")
     found = {}
     for name, model in MODELS.items():

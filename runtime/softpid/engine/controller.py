@@ -111,6 +111,11 @@ class PID:
 
     The keywords are those of a loop's `pid` table, and `mode`, `manual`, `safe_output` and
     `on_bad_pv`. Here a bad PV holds the output by default, and `limits` may be any range.
+
+    For example:
+
+        pid = softpid.PID(kc=2, ti="20 s", bias=40)
+        out = pid.step(setpoint=50, pv=45, dt=1.0)
     """
 
     __slots__ = ("_address", "_call", "_memory", "_scan", "_tuning")

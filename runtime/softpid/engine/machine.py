@@ -61,9 +61,9 @@ class Machine(ScanMemory):
         if self.varied:  # a feature that any run uses must be part of the shape
             config = config.with_values({p: _typical(v) for p, v in self.varied.items()})
         super().__init__(config, [], {})
-        self.recorded: list[str] = (
-            config.signals() if record is None else [*map(config.signal, record)]
-        )
+        self.recorded: list[str] = config.signals() if record is None else [*record]
+        known = set(config.signals(extras=True) if len(self.recorded) > 100 else ())
+        self.recorded = [SignalName(k) if k in known else config.signal(k) for k in self.recorded]
         self.recorded += dict.fromkeys(name for wire in statuses for name in status_of(wire))
         self.next_tick = self.steps = 0
         self.last_tick: Lanes = math.inf
@@ -101,6 +101,7 @@ class Machine(ScanMemory):
         groups = [group.revised(new) for group, new in zip(self._groups, numbers, strict=True)]
         other = copy(self)
         other.config, other._groups = config, [group for group in groups if group]
+        other._settings = {}
         return other if all(groups) else None
 
     def _twin(self, signal: str) -> tuple[Place, str]:

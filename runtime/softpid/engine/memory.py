@@ -41,6 +41,7 @@ class Write(NamedTuple):
 class ScanMemory:
     def __init__(self, config: Config, groups: list[Group], places: dict[str, list[Place]]) -> None:
         self.config, self._groups, self._places = config, groups, places
+        self._settings: dict[tuple[str, str], tuple[Group, int, Sequence[str]]] = {}
 
     def _home(self, block: str) -> tuple[Group, int, str]:
         """A block that several systems read is the same in each, so the first will do."""
@@ -118,8 +119,11 @@ class ScanMemory:
 
     def setting(self, block: str, key: str) -> Setting:
         """The present value of a key that can be written, after events and commands."""
-        group, index = self._address(block, key)
-        words, value = self._handle(block, key).words, group.memory.item(index)
+        if (found := self._settings.get((block, key))) is None:
+            found = *self._address(block, key), self._handle(block, key).words
+            self._settings[block, key] = found
+        group, index, words = found
+        value = group.memory.item(index)
         return words[int(value)] if words else value if math.isfinite(value) else None
 
     def gauge(self, keys: Sequence[tuple[str, str]]) -> Callable[[], Array]:

@@ -144,6 +144,11 @@ def identify(
     `input_before` is the first input's value before the record, for one that starts just after
     its step. `setpoint` shows whether a loop in auto was excited.
     `reading` takes `time`, `dt`, `start`, `end` and the reader's other options.
+
+    For example:
+
+        found = softpid.identify("trend.csv", input="TIC101.out", output="TIC101.pv")
+        print(found.tf, found.reliable)
     """
     inputs = [input] if isinstance(input, str | int) else list(input)
     if (model := model.strip().lower()) not in MODELS:

@@ -56,7 +56,14 @@ class LoopResult(Scores):
 
 
 class Result(Columns):
-    """A simulation's signals by name, as arrays that go with `time`, and each loop's scores."""
+    """A simulation's signals by name, as arrays that go with `time`, and each loop's scores.
+
+    For example:
+
+        result = softpid.simulate("heated_tank.toml")
+        print(result["TIC101.pv"].max(), result.loops["TIC101"]["iae"])
+        frame, figure = result.to_frame(), result.plot()
+    """
 
     def __init__(
         self, config: Config, signals: dict[str, Array], loops: dict[str, LoopResult]
@@ -110,7 +117,12 @@ class Result(Columns):
 
 
 def simulate(config: ConfigLike, signals: Iterable[str] | None = None) -> Result:
-    """Run a config for its duration. `signals` names those to keep: by default all, `()` none."""
+    """Run a config for its duration. `signals` names those to keep: by default all, `()` none.
+
+    For example:
+
+        result = softpid.simulate("heated_tank.toml", ["TIC101.pv"])
+    """
     config = config_of(config)
     signals = [signals] if isinstance(signals, str) else signals
     kept = config.signals() if signals is None else [str(config.signal(name)) for name in signals]

@@ -36,7 +36,9 @@ class _Knob:
 class Simulation:
     """A simulation that its caller advances, and whose settings may change between ticks.
 
-    `config` is a Config, a file's path or a dict. For example:
+    `config` is a Config, a file's path or a dict.
+
+    For example:
 
         run = softpid.Simulation("heated_tank.toml")
         run.set("loop.TIC101.setpoint", 77)

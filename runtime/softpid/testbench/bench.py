@@ -56,6 +56,11 @@ def test(
     The other arguments are the options of `softpid test`.
 
         assert softpid.test("rig.toml", device="python firmware.py", lockstep=True)
+
+    For example:
+
+        (file,) = softpid.new("batch_reactor")
+        assert softpid.test(file, only="no water")
     """
     config = config_of(config, values)
     chosen = plans(config, [only] if isinstance(only, str) else only)

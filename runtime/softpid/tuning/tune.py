@@ -46,6 +46,10 @@ def tune(
     The keywords are the options of `softpid tune`, and the result is its JSON object.
     With no `rule` it is SIMC, slowed where that is needed to keep Ms at 2 or less.
     `write` stores the tunings in the file that the config was loaded from.
+
+    For example:
+
+        print(softpid.tune(tf="2 exp(-3s)/(10s+1)", tick=0.5).pid)
     """
     is_named = rule is not None or tau_c is not None or compare
     rule = options.word(rule or "simc", (*NAMES, "relay"), "--rule")

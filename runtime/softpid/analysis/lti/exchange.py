@@ -60,4 +60,4 @@ class TransferText(str):
                 den = np.asarray(np.polymul(den, lag[::-1]))
             top = np.polyadd(np.polymul(top, den), np.polymul(num, bottom))
             bottom = np.polymul(bottom, den)
-        return top, bottom
+        return np.trim_zeros(top, "f") if top.any() else top, bottom

@@ -24,12 +24,11 @@ def find_rest(network: Network) -> Evaluator:
     plants = _Plants(nodes)
     with np.errstate(all="ignore"):
         rest = plants.settle(_find_biases(biases, plants) if biases else {})
-    # Asked for, so that a change of a number that they follow from leads to a new search.
+    # Asked for, so that a change of any of them leads to a new search. What lies behind a kernel
+    # counts only through its result, or else every gain would.
     goals = [bias.holding(Goal) for bias in biases]
-    for node in (
-        *plants.errors.values(),
-        *(end for goal in goals for end in (goal.low, goal.high)),
-    ):
+    searched = [*plants.errors.values(), *(t for g in goals for t in (g.low, g.high, _error(g)))]
+    for node in reach(searched, lambda node: () if node.op is Op.FIELD else at_rest(node)):
         rest(node)
     rest.has_given_up = not all(np.all(np.abs(rest(_error(goal))) < 1e-9) for goal in goals)
     rest.recycles = {node: rest(node) for node in plants.errors if node.op is Op.REFERENCE}

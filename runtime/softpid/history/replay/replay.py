@@ -69,6 +69,11 @@ def replay(
 
     `csv` gets every signal on every tick or, with `recorded`, the stored trends, without a
     replay. `run` picks one run, and `last` the final so many seconds on the wall clock.
+
+    For example:
+
+        softpid.run("heated_tank.toml", run_for=0.2, speed=100, history="tank.db")
+        assert softpid.replay("tank.db", csv="tank.csv").identical
     """
     path = Path(history)
     if csv is not None and Path(csv).resolve() == path.resolve():

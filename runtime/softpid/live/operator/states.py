@@ -18,6 +18,8 @@ def alarm_names(bits: float) -> tuple[str, ...]:
 
 def number(value: float) -> float | None:
     """Ten digits are more than any instrument has, and keep 0.30000000000000004 off the wire."""
+    if -1e10 < value < 1e10 and value == int(value):  # as most are, and formatting is slow
+        return value + 0.0
     return float(f"{value:.10g}") + 0.0 if math.isfinite(value) else None
 
 
@@ -39,6 +41,7 @@ class BlockStates:
     def __init__(self, commands: Commands) -> None:
         self.commands = commands
         self._fields_of = cache(self._find_fields)
+        self._settings_of = cache(self._find_settings)
 
     def state(self, name: str, frame: Frame) -> dict[str, object]:
         """A block's state as a JSON object: what is published on `softpid/NAME/BLOCK`."""
@@ -49,7 +52,9 @@ class BlockStates:
             state |= {key: None for key in _READINGS if key in state}
         if state.get("out_quality", "good") != "good":
             state["out"] = None
-        state |= self._settings(name)
+        for field, key, is_flag in self._settings_of(name):
+            value = self.commands.value(name, key)
+            state[field] = bool(value) if is_flag else value or None
         runtime = self.commands.runtime
         if name in runtime.config.loop:
             state["autotune"] = self.commands.autotuning.status(name)
@@ -67,16 +72,12 @@ class BlockStates:
                 fields.append((port or "value", column, spell))
         return fields
 
-    def _settings(self, name: str) -> dict[str, object]:
-        """What an operator can write, and no signal shows."""
-        commands, machine = self.commands, self.commands.runtime.machine
-        block = commands.runtime.config.blocks[name]
-        values = {
-            field: commands.value(name, key)
+    def _find_settings(self, name: str) -> list[tuple[str, str, bool]]:
+        """What an operator can write, and no signal shows: its field, its key, and if a flag."""
+        runtime = self.commands.runtime
+        block = runtime.config.blocks[name]
+        return [
+            (field, key, isinstance(getattr(block, field, None), bool))
             for field, key in block.shown().items()
-            if machine.can_write(name, key)
-        }
-        return {
-            field: bool(value) if isinstance(getattr(block, field, None), bool) else value or None
-            for field, value in values.items()
-        }
+            if runtime.machine.can_write(name, key)
+        ]

@@ -94,6 +94,10 @@ def rates(
     that of continuous control by less than the share `cost`.
     `rule` retunes the loop for each tick. `jitter`, `delay`, `loss` and `seed` set the loop's
     `link`; with jitter or loss, scores are means of `repeats` runs.
+
+    For example:
+
+        print(softpid.rates("heated_tank.toml", ["1 s", "10 s"]).to_frame())
     """
     periods = None if ticks is None else _periods(ticks)
     if not 0 < cost < math.inf:

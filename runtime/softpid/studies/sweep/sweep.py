@@ -184,6 +184,11 @@ def sweep(
     Rows go to `csv` as they finish. With `keep` false, the scores are not also held in memory.
     `scheduler` is the address of a Dask scheduler. `chunk` fixes the runs in each piece of work,
     which changes no result. `progress` is called with the runs finished and the runs planned.
+
+    For example:
+
+        runs = softpid.sweep("heated_tank.toml", {"loop.TIC101.pid.kc": "2:20:10"})
+        print(runs.best, runs.to_frame())
     """
     if score.lower() not in OBJECTIVES:
         raise InputError(f"score: cannot rank by {score[:40]!r}; {nearest(score, OBJECTIVES)}")
