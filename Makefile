@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench networks rigs soak mutants docs install
+.PHONY: demo test smoke lint bench networks rigs soak mutants docs install
 
 demo: install
 	$(BIN)/softpid demo
 
 test: install
 	$(BIN)/pytest -n 2
+
+# A wheel, on another Python, outside the checkout.
+smoke: install
+	.ci/smoke
 
 lint: install
 	$(BIN)/ruff check .

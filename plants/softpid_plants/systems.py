@@ -13,9 +13,13 @@ Array = NDArray[np.float64]
 def as_text(given: Any) -> Any:
     """Of `system`, `(system, delay)`, `(num, den)` or `(num, den, delay)`. All else is kept."""
     parts = [*given] if isinstance(given, tuple | list) else [given]
-    is_system = bool(parts) and any(hasattr(parts[0], key) for key in ("den", "A", "to_tf"))
+    is_system = bool(parts) and any(
+        hasattr(parts[0], key) for key in ("den", "A", "to_tf", "omega")
+    )
     if isinstance(given, str) or not (is_system or len(parts) > 1):
         return given
+    if isinstance(parts[0], str):
+        raise ValueError('write the dead time into the text, as in "2 exp(-3s)/(10s+1)"')
     if is_system:
         parts[:1] = _coefficients(parts[0])
     delay = parts[2] if len(parts) == 3 else 0.0
@@ -33,6 +37,8 @@ TransferFunction = Annotated[str, BeforeValidator(as_text)]
 def _coefficients(system: Any) -> tuple[Any, Any]:
     if getattr(system, "dt", None):
         raise ValueError("the system is discrete; give the continuous one, which softpid samples")
+    if hasattr(system, "omega"):
+        raise ValueError("a frequency response has no transfer function; fit one to it")
     if hasattr(system, "A"):
         a, b, c, d = (np.array(getattr(system, key), float, ndmin=2) for key in "ABCD")
         if d.size == 1:
@@ -49,7 +55,7 @@ def _coefficients(system: Any) -> tuple[Any, Any]:
 def _of_states(a: Array, b: Array, c: Array, d: float) -> tuple[Array, Array]:
     """From its Markov parameters. Rounding is taken out, or it would show as very fast zeros."""
     poles = np.linalg.eigvals(a)
-    poles[np.abs(poles) < 1e-13 * np.abs(a).max()] = 0
+    poles[np.abs(poles) < 1e-13 * np.abs(poles).max()] = 0
     den = np.real(np.poly(poles))
     markov, sizes, state, bound = [d], [abs(d)], b, np.abs(b)
     for _ in poles:
@@ -57,10 +63,10 @@ def _of_states(a: Array, b: Array, c: Array, d: float) -> tuple[Array, Array]:
         sizes.append((np.abs(c) @ bound).item())
         state, bound = a @ state, np.abs(a) @ bound
     num = np.convolve(den, markov)[: len(den)]
-    num[np.abs(num) < 1e-14 * np.convolve(np.abs(den), sizes)[: len(den)]] = 0
+    num[np.abs(num) < 1e-13 * np.convolve(np.abs(den), sizes)[: len(den)]] = 0
     for s in (0.3 + 1j) * np.abs(poles[poles != 0]):
         true = (c @ np.linalg.solve(s * np.eye(len(a)) - a, b)).item() + d
-        if not np.isclose(np.polyval(num, s) / np.polyval(den, s), true, rtol=1e-6, atol=0):
+        if not np.isclose(np.polyval(num, s) / np.polyval(den, s), true, rtol=1e-5, atol=0):
             raise ValueError("its states give no accurate transfer function; give that instead")
     return num, den
 

@@ -1,8 +1,10 @@
 """What a script and a notebook expect."""
 
+import copy
 import inspect
 import json
 import math
+import pickle
 import textwrap
 
 import control
@@ -120,3 +122,53 @@ def test_results_become_frames_and_keep_names_as_text():
         report.to_frame().loc["TIC101", "ms"]
         == json.loads(json.dumps(report))["loops"]["TIC101"]["ms"]
     )
+
+
+GAIN = 2.0
+
+
+def heating(power):
+    return GAIN * power
+
+
+class Jug(Plant):
+    class Inputs(Ports):
+        heat: float = quantity("%", "the heater")
+
+    class State(Ports):
+        t: float = quantity("K", "above the room")
+
+    def derivative(self, state, u, rate):
+        rate.t = (heating(u.heat) - state.t) / 10
+
+
+def test_a_constant_that_the_script_changes_is_seen(monkeypatch):
+    document = {"tick": 1, "duration": 50, "plant": {"p": {"model": Jug, "inputs": {"heat": 10}}}}
+    for gain in (2.0, 3.0):
+        monkeypatch.setitem(globals(), "GAIN", gain)
+        assert softpid.simulate(document)["p.t"] == approx(10 * gain)
+
+
+@pytest.mark.parametrize("lags", [[10] * 8, [7, 7, 7, 30], [1e-3, 1e-4, 2e-5, 1e-5]])
+def test_a_system_is_tuned_as_its_text_is(lags):
+    system = math.prod(control.tf([1], [lag, 1]) for lag in lags)
+    wanted = softpid.tune(tf=f"1/({''.join(f'({lag}s+1)' for lag in lags)})", kind="pid")
+    for given in (system, control.ss(system)):
+        found = softpid.tune(tf=given, kind="pid")
+        assert (found.kp, found.ki, found.kd) == approx((wanted.kp, wanted.ki, wanted.kd), rel=1e-4)
+
+
+def test_runs_can_be_pickled_and_branched(tmp_path, caplog):
+    result, runs = softpid.simulate(TANK), softpid.sweep(TANK, {"loop.TIC101.pid.kc": "4:8:3"})
+    for table in (result, runs):
+        assert pickle.loads(pickle.dumps(table)).to_frame().equals(table.to_frame())
+    run = softpid.Simulation(TANK)
+    run.step(130)
+    branch = copy.deepcopy(run)
+    branch.set("loop.TIC101.setpoint", 60)
+    branch.step(), run.step(2)
+    assert (branch.time, branch["TIC101.sp"]) == (130, 60)
+    assert run["TIC101.out"] == approx(result["TIC101.out"][131])
+    (file,) = softpid.new("heated_tank", tmp_path / "tank.toml")
+    softpid.tune(softpid.load(file, {"plant.tank.volume": 10}), write=True)
+    assert "another plant.tank.volume than the file has" in caplog.text

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import shutil
 import threading
+from pathlib import Path
 
 import aiohttp
 
@@ -73,6 +74,7 @@ class Site:
 
     def __init__(self, config, speed=50, port=0, rules=None):
         self.session = Session(Runtime(config, speed=speed))
+        self.session.file = Path(config.source) if config.source else None
         self.port, self.rules = port, rules or access()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)

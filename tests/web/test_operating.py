@@ -174,7 +174,7 @@ def test_a_thermostat_is_turned_off_only_after_a_question(visit):
         press(page, "OFF")
         press(page, "Turn off")
         expect(mode(page)).to_have_text("OFF")
-        expect(value(page, "out")).to_have_text("0.0")
+        expect(value(page, "out")).to_have_text("OFF")
 
 
 def test_the_trend_pauses_zooms_and_downloads(visit):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Report(Viewed, dict[str, Any]):
     Type checkers know the attributes.
     """
 
-    _draw: Callable[[PlotPath], "Figure"] | None = None
+    _draw: Callable[[PlotPath], Any] | None = None
 
     if not TYPE_CHECKING:  # which would then let any name pass
 
@@ -51,7 +51,7 @@ class Report(Viewed, dict[str, Any]):
         """Draw what the command's --plot draws. A `path` saves it too."""
         if self._draw is None:
             raise InputError(f"{path or 'plot'}: there is no loop to draw; leave out --plot")
-        return self._draw(path)
+        return cast("Figure", self._draw(path))
 
 
 class LoopReport(Report):

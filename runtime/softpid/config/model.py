@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -104,6 +105,10 @@ class Config(Table):
         except InputError as error:
             raise InputError(placed(source, error)) from None
         return config
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its plants' classes are made as it is read, so a pickle holds its keys."""
+        return partial(Config.from_dict, folder=self.folder, source=self.source), (self.to_dict(),)
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that were given, as plain values, with durations in seconds."""
@@ -295,6 +300,8 @@ class Config(Table):
         if isinstance(kind, type):
             kind = name_for(kind)
             table = table | {written: kind}
+        if isinstance(kind, Table):
+            raise InputError(f"{where}.{key}: give the class itself, with its parameters beside it")
         if not isinstance(kind, str):
             raise InputError(f'{where}.{key}: is required; add {key} = "..."')
         if section == "block" and ".py" not in kind and not kind.startswith("<"):

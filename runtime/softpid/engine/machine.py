@@ -15,6 +15,7 @@ from softpid.config.ticks import last_tick
 from softpid.engine.building.network import Network
 from softpid.engine.building.systems import alike, systems
 from softpid.engine.group import RUNAWAY, Group
+from softpid.engine.llvm import emit
 from softpid.engine.memory import Place, ScanMemory
 from softpid.engine.scores import TICK_POWER, Scores
 from softpid.errors import InputError, placed
@@ -76,6 +77,8 @@ class Machine(ScanMemory):
             raise InputError(placed(config.source, error)) from None
 
     def _build(self, live: bool, score_on: str | None, paced: Mapping[str, int] | None) -> None:
+        if any(block.is_from_script for block in self.config.blocks.values()):
+            emit.forget_kernels()
         found = systems(self.config)
         shapes = [[system] for system in found] if self.varied else alike(self.config, found)
         for index, members in enumerate(shapes):

@@ -35,6 +35,8 @@ async def reloading(
     """With a path and the `values` that stay set over the file, it is a service."""
     loop, asked = asyncio.get_running_loop(), asyncio.Event()
 
+    session.file, session.file_values = path, values
+
     async def serve() -> None:
         while await asked.wait():
             asked.clear()
@@ -51,14 +53,20 @@ async def reloading(
         task.cancel()
 
 
-async def reload(session: Session, path: Path, values: Mapping[str, object] | None = None) -> bool:
+async def reload(
+    session: Session,
+    path: Path,
+    values: Mapping[str, object] | None = None,
+    *,
+    is_in_force: bool = False,
+) -> bool:
     """All of the edits, between two ticks, or none. Values that were not edited stay as they are
-    now, whoever set them."""
+    now, whoever set them. Edits that were saved from the run are in force already."""
     outcome = CommandRecord(ok=True, origin="SIGHUP", target=str(path), command="reload")
     try:
         config, edits = await asyncio.to_thread(_read, session.config, path, values)
         try:
-            writes = _writes(session, config, edits)
+            writes = [] if is_in_force else _writes(session, config, edits)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     except Exception as error:  # whatever is in the file, the run goes on
@@ -72,7 +80,7 @@ async def reload(session: Session, path: Path, values: Mapping[str, object] | No
         log.info("reloaded %s: %s", path, listed(changes) or "nothing has changed")
         applied = {key: now for key, (_, now) in edits.items()}
         outcome |= {"command": f"reload: {listed(changes) or 'no change'}", "applied": applied}
-    for listener in session.commands.listeners:
+    for listener in () if is_in_force else session.commands.listeners:
         listener(outcome)
     return outcome["ok"]
 

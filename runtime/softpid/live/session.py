@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -44,6 +44,8 @@ class Session:
         self.store_commands: Callable[[], Awaitable[str | None]] | None = None
         # A service may set this to run the ticks its own way. The run ends when it returns.
         self.pace: Callable[[], Coroutine[object, None, None]] | None = None
+        self.file: Path | None = None  # of the config, with the values that are set over it
+        self.file_values: Mapping[str, object] = {}
         self.halted: Frame | None = None  # the halting tick
         self.error: BaseException | None = None
         self.state = BlockStates(self.commands).state

@@ -8,6 +8,7 @@ import numpy as np
 from softpid.blocks.block import lookup
 from softpid.blocks.keys import SignalName
 from softpid.config.model import Config
+from softpid.errors import InputError
 from softpid.graph.arrays import Array
 from softpid.plotting import (
     BLUE,
@@ -54,9 +55,14 @@ def plotted_signals(config: Config) -> list[str]:
 
 
 def plot_run(config: Config, time: Array, signals: Mapping[str, Array], path: PlotPath) -> "Figure":
-    loops, others = list(config.scored)[:MAX_LOOPS], _others(config)
-    if not loops and not others:
-        others = list(signals)[:MAX_OTHERS]
+    needed = ("sp", "pv", "out", "quality")
+    loops = [k for k in config.scored if all(f"{k}.{port}" in signals for port in needed)][
+        :MAX_LOOPS
+    ]
+    others = [name for name in _others(config) if name in signals]
+    others = others if loops else others or list(signals)[:MAX_OTHERS]
+    if not (loops or others):
+        raise InputError("there is nothing to plot, as no signals were kept; leave out signals=()")
     heights = [2.0, 1.2] * len(loops) + [1.2 if loops else 2.0] * len(others)
     left_out = len(config.scored) - len(loops)
     with figure(path, 9, 1.15 * sum(heights) + 1) as drawing:

@@ -1,7 +1,9 @@
 """A simulation that its caller advances."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 from softpid.blocks.block import leaves, lookup
@@ -31,6 +33,13 @@ class _Knob:
     high: float
     cells: list[Store]
     others: list[tuple[Any, int, float]]  # what else a change stores
+
+
+def _number(name: str, reading: Any) -> float:
+    try:
+        return math.nan if reading is None else float(reading)
+    except (TypeError, ValueError):
+        raise InputError(f"input.{name}: {repr(reading)[:40]} is not a number") from None
 
 
 class Simulation:
@@ -72,6 +81,23 @@ class Simulation:
     def __repr__(self) -> str:
         return f"<Simulation of {self.config.name} at t = {self.time:g} s>"
 
+    def __copy__(self) -> "Simulation":
+        """A run of its own, which goes on from here."""
+        if self._referees:
+            raise InputError("a simulation with a relay test cannot be copied")
+        other = Simulation(self.config)
+        other._machine.restore(self._machine.arrays)
+        other._ticker.clock[0], other._ticker.frame[:] = self._ticker.clock[0], self._ticker.frame
+        other._blocks = dict(self._blocks)
+        for path, knob in self._knobs.items():
+            other._knobs[path] = other._knob(knob.block, knob.key, knob.value)
+        for name, (codes, _) in self._feeds.items():
+            other._feeds[name] = copy(codes), other._first_feed(name)[1]
+        return other
+
+    def __deepcopy__(self, memo: object) -> "Simulation":
+        return copy(self)
+
     def step(self, ticks: int = 1) -> None:
         """Run the next tick, or several. The first is at t = 0."""
         if ticks != 1 or self._referees:
@@ -84,8 +110,8 @@ class Simulation:
         return self._machine
 
     def _advance(self, ticks: int) -> None:
-        if ticks < 1:
-            raise InputError(f"ticks must be 1 or more, not {ticks}")
+        if not isinstance(ticks, Integral) or ticks < 1:
+            raise InputError(f"ticks must be a whole number, 1 or more, not {ticks!r}")
         machine = self._in_step()
         while ticks:
             count = min(self._referees.stride(1000) if self._referees else 1000, ticks)
@@ -171,12 +197,14 @@ class Simulation:
         return knob
 
     def feed(self, name: str, reading: float) -> None:
-        """Give an `[input]` a new reading, as a device would. NaN and infinity are ignored.
+        """Give an `[input]` a new reading, as a device would. None and NaN are ignored.
 
         A probe's fault code makes the input bad. An input that scales or reads words takes the
         result here, which is never such a code.
         """
         codes, cells = self._feeds.get(name) or self._first_feed(name)
+        if type(reading) is not float:
+            reading = _number(name, reading)
         if codes and codes.is_fault(self.config, reading):
             writes = self._machine.writes
             self._machine.apply([*writes(name, "reading", math.nan), *writes(name, "failed", 1.0)])

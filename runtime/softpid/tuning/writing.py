@@ -1,16 +1,17 @@
-"""Store tunings in a config file, and leave the rest of it as it was."""
+"""Store tunings and setpoints in a config file, and leave the rest of it as it was."""
 
 import codecs
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from softpid.blocks.block import leaves
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
 from softpid.config.loading import parse_toml
 from softpid.config.model import Config
 from softpid.config.paths import assign, match
 from softpid.config.text import marked_encoding, read_text, replacing
-from softpid.errors import InputError
+from softpid.errors import InputError, listed, log
 
 TUNED = (*STANDARD, *PARALLEL, "form", "action")
 
@@ -63,9 +64,47 @@ def write_tunings(config: Config, tables: Mapping[str, Mapping[str, object]]) ->
         raise InputError(
             f"{config.source}: cannot edit this layout safely; copy the tuning by hand"
         )
+    meant, on_file = (dict(leaves(_without(one, [*untuned, "name"]))) for one in (config, before))
+    if odd := [key for key in meant | on_file if meant.get(key) != on_file.get(key)]:
+        log.warning(
+            "%s: the tuning was made with another %s than the file has, and may not suit the file",
+            *(config.source, listed(odd)),
+        )
     content = _encoded(new, path.read_bytes())
     with replacing(path) as draft:
         draft.write_bytes(content)
+
+
+def write_settings(path: Path, where: str, values: Mapping[str, Any]) -> None:
+    """Set keys of the block at `where`, or remove those that are None."""
+    import tomlkit
+
+    text, (section, name) = read_text(path), where.split(".")
+    document = tomlkit.parse(text)
+    table = document.get(match(section, document), {}).get(name)
+    if table is None:
+        raise InputError(f"{path.name}: {where} is not in the file; add it first")
+    values = {k: _plain(value) for k, value in values.items()}
+    if gains := {k[4:]: value for k, value in values.items() if k.startswith("pid.")}:
+        old = table.unwrap().get(match("pid", table), {})
+        merged = {k.lower(): value for k, value in old.items() if k.lower() in TUNED} | gains
+        _store(table, {key: value for key, value in merged.items() if value is not None})
+    for key in (key for key in values if "." not in key):
+        _add(table, match(key, table) or key, values[key])
+    new = tomlkit.dumps(document)
+    before, after = (
+        Config.from_dict(parse_toml(one, path.name), folder=path.parent) for one in (text, new)
+    )
+    wanted = before.with_values({f"{where}.{key}": value for key, value in values.items()})
+    if dict(leaves(wanted)) != dict(leaves(after)):
+        raise InputError(f"{path.name}: cannot edit this layout safely; copy the values by hand")
+    content = _encoded(new, path.read_bytes())
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def _plain(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and abs(value) < 1e9 and value % 1 == 0 else value
 
 
 def _without(config: Config, keys: Iterable[str]) -> dict[str, object]:

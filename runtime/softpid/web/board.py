@@ -15,10 +15,12 @@ from softpid.graph.arrays import Array
 from softpid.live.scan.frames import Frame
 from softpid.live.session import Session
 from softpid.web.pens import Columns, kind
+from softpid.web.shelf import Shelf
 
 PENS = ("pv", "sp", "out")
 FLAGS = ("mode", "quality", "alarms", "unacknowledged", "tripped", "cascade", "tracking", "held")
-FIELDS = (*PENS, *FLAGS)
+FIELDS = (*PENS, *FLAGS, "cycling", "shelved")
+RELAYS = ("on_off", "switch", "pwm")
 RECENT = 60.0  # how long a missed tick is pointed out, in seconds
 GRACE = 2.0  # how long a tick may be overdue, in seconds, before the scan counts as stalled
 
@@ -36,9 +38,13 @@ class Board:
             drawn = block.pens(name)
             flags = (None if name in config.plant else f"{name}.{flag}" for flag in FLAGS)
             signals += [*map(drawn.get, PENS), *(s if s in columns else None for s in flags)]
+            signals += [None, None]  # the last two fields are the page's own
         self._columns = Columns(config, columns, signals)
         self._tick, self._advanced_at = -1, clock()
         self._missed, self._missed_at = 0, -math.inf
+        self.shelf = Shelf(session, clock)
+        self.cycling: set[str] = set()
+        self.rows = {name: row for row, name in enumerate(self.names)}
         self.epoch = time.time()  # the wall-clock time of t = 0
 
     def catalog(self) -> dict[str, object]:
@@ -50,7 +56,8 @@ class Board:
             blocks.append(
                 {"name": name, "kind": kind(config, name), "description": block.description}
                 | {"unit": unit, "range": span, "protected": block.has_alarms}
-                | {"controls": "out" in block.pens(name)}
+                | {"controls": "out" in block.pens(name), "signals": block.pens(name)}
+                | {"relay": kind(config, name) in RELAYS}
             )
         return {
             **{"name": config.name, "tick": config.tick, "speed": speed},
@@ -99,15 +106,32 @@ class Glance:
         return self.board.table(self.frame) if self.frame else np.empty((0, len(FIELDS)))
 
     @cached_property
+    def shelved(self) -> dict[str, dict[str, float]]:
+        return self.board.shelf.left()
+
+    @cached_property
+    def shown(self) -> Array:
+        """The table as operators see it, without the alarms that they have shelved."""
+        table, rows = self.table.copy(), self.board.rows
+        alarms = [FIELDS.index("alarms"), FIELDS.index("unacknowledged")]
+        for name, shelved in self.shelved.items() if self.frame else ():
+            bits = sum(1 << ALARMS.index(alarm) for alarm in shelved)
+            table[rows[name], alarms] = table[rows[name], alarms].astype(int) & ~bits
+            table[rows[name], FIELDS.index("shelved")] = len(shelved)
+        if self.frame:
+            table[[rows[name] for name in self.board.cycling], FIELDS.index("cycling")] = 1
+        return table
+
+    @cached_property
     def packed(self) -> str:
         """The table as little-endian float32, which is far cheaper than JSON for 1,000 loops."""
         with np.errstate(over="ignore"):
-            return base64.b64encode(self.table.astype("<f4").tobytes()).decode()
+            return base64.b64encode(self.shown.astype("<f4").tobytes()).decode()
 
     @cached_property
     def status(self) -> dict[str, object]:
         active, waiting = (
-            np.nan_to_num(self.table[:, FIELDS.index(field)]).astype(np.int64)
+            np.nan_to_num(self.shown[:, FIELDS.index(field)]).astype(np.int64)
             for field in ("alarms", "unacknowledged")
         )
         return {
@@ -119,6 +143,7 @@ class Glance:
             "alarms": {
                 "active": int(np.bitwise_count(active).sum()),
                 "unacknowledged": int(np.bitwise_count(waiting).sum()),
+                "shelved": sum(map(len, self.shelved.values())),
                 "bits": int(np.bitwise_or.reduce(active | waiting)),
             },
         }

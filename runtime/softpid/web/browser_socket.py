@@ -12,7 +12,7 @@ from typing import Annotated, Literal
 from aiohttp import WSCloseCode, WSMsgType, web
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from softpid.errors import log
+from softpid.errors import InputError, log
 from softpid.live.operator.commands import Reply
 from softpid.web.access import Access
 from softpid.web.hub import Hub, encoded
@@ -20,6 +20,7 @@ from softpid.web.trend_keeper import Feed
 
 PATIENCE = 10.0  # seconds that a browser may keep us waiting
 LARGEST_MESSAGE = 4096
+SPARKS_AT_ONCE = 12
 MESSAGE_GAP = 0.01  # seconds: at most 100 messages a second are read from each socket
 NEEDS_TOKEN = "this needs the token; open the address that softpid printed when it started"
 
@@ -44,12 +45,13 @@ class Window(PageMessage):
 
 
 class WatchMessage(PageMessage):
-    """A block's faceplate or, without one, the overview."""
+    """A block's faceplate, a trend of several signals or, without either, the overview."""
 
     type: Literal["watch"]
     id: int = 0
     block: str | None = None
     trend: Window | None = None
+    sparks: list[int] = Field([], max_length=50)  # rows of the overview
 
 
 class WriteMessage(PageMessage):
@@ -61,8 +63,22 @@ class WriteMessage(PageMessage):
     value: object
 
 
+class ShelveMessage(PageMessage):
+    type: Literal["shelve"]
+    id: int = 0
+    target: str
+    value: tuple[str, float]  # the alarm, and for how many seconds
+
+
+class SaveMessage(PageMessage):
+    type: Literal["save"]
+    id: int = 0
+    target: str
+
+
+Change = WriteMessage | ShelveMessage | SaveMessage
 _MESSAGES: TypeAdapter[PageMessage] = TypeAdapter(
-    Annotated[Hello | Next | WatchMessage | WriteMessage, Field(discriminator="type")]
+    Annotated[Hello | Next | WatchMessage | Change, Field(discriminator="type")]
 )
 
 
@@ -74,6 +90,8 @@ class BrowserSocket:
         self._watch = WatchMessage(type="watch")
         self._catalog = ""
         self._has_layout = False
+        self._entries = -1  # of the journal, that it has had
+        self._sparks: dict[int, object] = {}
         self._feed: Feed | None = None
         self._answers: set[asyncio.Task[None]] = set()
         self._news, self._wanted = asyncio.Event(), asyncio.Event()
@@ -155,27 +173,35 @@ class BrowserSocket:
                 self._wanted.set()
             elif isinstance(message, WatchMessage):
                 self._has_layout &= message.block == self._watch.block and bool(message.trend)
-                self._watch = message
+                self._watch, self._sparks = message, {}
                 self._end_feed()
                 self._news.set()
-            elif isinstance(message, WriteMessage):
+            elif isinstance(message, Change):
                 # The next command, which may be `off`, must not wait for the disk.
-                answer = asyncio.create_task(self._answer(message.id, self._write(message)))
+                answer = asyncio.create_task(self._answer(message))
                 self._answers.add(answer)
                 answer.add_done_callback(self._answers.discard)
             await asyncio.sleep(MESSAGE_GAP)
 
-    async def _answer(self, number: int, reply: Reply) -> None:
-        reply = await self.hub.session.confirmed(reply)
+    async def _answer(self, message: Change) -> None:
+        try:
+            reply = await self.hub.session.confirmed(await self._write(message))
+        except InputError as error:
+            reply = {"ok": False, "error": str(error)}
         with contextlib.suppress(TimeoutError, ConnectionError):  # `_tell` drops such a page
-            await self._send({"type": "reply", "id": number, **reply})
+            await self._send({"type": "reply", "id": message.id, **reply})
 
-    def _write(self, message: WriteMessage) -> Reply:
+    async def _write(self, message: Change) -> Reply:
         if not self.may_write:
-            return {"ok": False, "error": NEEDS_TOKEN}
-        commands = self.hub.session.commands
+            raise InputError(NEEDS_TOKEN)
+        hub, origin = self.hub, f"web {self.request.remote}"
+        if isinstance(message, SaveMessage):  # which ends even if the page is closed meanwhile
+            return await asyncio.shield(hub.saver.save(message.target, origin))
+        if isinstance(message, ShelveMessage):
+            return hub.board.shelf.shelve(message.target, *message.value, origin)
+        commands = hub.session.commands
         carry_out = commands.operate if message.type == "operate" else commands.inject
-        return carry_out(message.target, message.value, f"web {self.request.remote}")
+        return carry_out(message.target, message.value, origin)
 
     async def _tell(self) -> None:
         while True:
@@ -192,7 +218,14 @@ class BrowserSocket:
     def _update(self) -> dict[str, object]:
         hub, glance, name = self.hub, self.hub.glance, self._watch.block
         update = {"type": "update", "watch": self._watch.id, **glance.status}
-        if glance.frame is None or not (name is None or name in hub.keeper.pens):
+        if news := hub.journal.since(self._entries):
+            update["journal"], self._entries = news, hub.journal.count
+        if glance.frame is None or not (name is None or hub.keeper.signals(name)):
+            return update
+        if name is not None and self._watch.trend:
+            self._feed = self._feed or Feed(hub.keeper, name, **self._watch.trend.model_dump())
+            update["trend"] = self._feed.news()
+        if name is not None and name not in hub.keeper.pens:
             return update
         wiring, plate = hub.wiring(name), None if name is None else hub.faceplate(name)
         if not self._has_layout:
@@ -201,8 +234,20 @@ class BrowserSocket:
         if wiring:
             update["wiring"] = wiring.values(glance.frame)
         if name is None or plate is None:
-            return update | {"board": glance.packed}
-        if self._watch.trend:
-            self._feed = self._feed or Feed(hub.keeper, name, **self._watch.trend.model_dump())
-            update["trend"] = self._feed.news()
-        return update | {"block": plate.values(glance.frame)}
+            return update | {"board": glance.packed, "sparks": self._new_sparks()}
+        own = {"shelved": glance.shelved.get(name, {}), "unsaved": hub.saver.unsaved(name)}
+        return update | {
+            "block": {**plate.values(glance.frame), **own, "cycling": name in hub.board.cycling}
+        }
+
+    def _new_sparks(self) -> dict[int, object]:
+        """A few at a time, the stalest first."""
+        names, new = self.hub.board.names, dict[int, object]()
+        rows = [row for row in self._watch.sparks if 0 <= row < len(names)]
+        rows = [*(k for k in rows if k not in self._sparks), *self._sparks]
+        for row in rows[:SPARKS_AT_ONCE]:
+            spark = self.hub.cycling.spark(names[row])
+            if self._sparks.pop(row, None) is not spark:
+                new[row] = spark
+            self._sparks[row] = spark
+        return new

@@ -142,7 +142,7 @@ class Server:
     async def _csv(self, request: web.Request) -> web.Response:
         self._check_token(request)
         keeper, name = self.hub.keeper, request.query.get("block", "")
-        if name not in keeper.pens:
+        if not keeper.signals(name):
             raise web.HTTPNotFound(text=f"block: {nearest(name, keeper.pens)}\n")
         try:
             start = keeper.tick_at(float(request.query.get("from", 0)))

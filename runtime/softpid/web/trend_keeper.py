@@ -24,6 +24,7 @@ MOST_VALUES = 2**19  # taken from the scan at once, which bounds the time and th
 MOST_ROWS = 500_000  # from the history file, in one download
 STRETCH = 1800.0  # seconds on the wall clock: a read that nobody wants any more ends after one
 MOST_STRETCHES = 128
+MOST_SIGNALS = 8  # in one trend
 
 
 class TrendKeeper:
@@ -31,16 +32,21 @@ class TrendKeeper:
         self.board, self.session = board, board.session
         config = self.session.config
         self.pens = {name: block.pens(name) for name, block in config.blocks.items()}
-        self._slices: dict[str, slice] = {}
-        signals: list[str] = []
-        for name, drawn in self.pens.items():
-            self._slices[name] = slice(len(signals), len(signals) + len(drawn))
-            signals += drawn.values()
+        signals = [signal for drawn in self.pens.values() for signal in drawn.values()]
+        self._positions = {signal: position for position, signal in enumerate(signals)}
         self._columns = Columns(config, self.session.runtime.columns, signals)
         self.trends = TrendMemory(len(signals))
         self.reader = ThreadPoolExecutor(1, "softpid trends")  # of the file, a stretch at a time
         self._cursor = 0
         self.next_tick = 0
+
+    def signals(self, name: str) -> list[str]:
+        """Of a block's trend or, for signals with a comma after each, those. Empty if unknown."""
+        if name in self.pens:
+            return list(self.pens[name].values())
+        *chosen, rest = name.split(",")
+        is_known = not rest and len(chosen) <= MOST_SIGNALS and {*chosen} <= self._positions.keys()
+        return chosen if is_known else []
 
     def collect(self) -> bool:
         """Take new frames from the scan. True if more are waiting."""
@@ -58,7 +64,8 @@ class TrendKeeper:
 
     def rows(self, name: str, start: int, end: int, stride: int, older: Rows | None) -> Rows:
         """From memory, but for the stretch that `older` covers."""
-        held = partial(self.trends.between, columns=self._slices[name], stride=stride)
+        columns = [self._positions[signal] for signal in self.signals(name)]
+        held = partial(self.trends.between, columns=columns, stride=stride)
         if older is None:
             return held(start, end)
         first, last = int(older.ticks[0]), int(older.ticks[-1])
@@ -71,7 +78,7 @@ class TrendKeeper:
         end = min(end, self.trends.detailed_from(max(stride, in_file)))
         if path is None or start >= end:
             return None
-        signals, parts, count = list(self.pens[name].values()), [], 0
+        signals, parts, count = self.signals(name), [], 0
         try:
             async for part in self._stored(path, signals, start, end, stride):
                 parts.append(part)
@@ -133,7 +140,7 @@ class TrendKeeper:
         clocks = self.board.epoch + times / self.session.runtime.speed
         text = io.StringIO()
         writer = csv.writer(text)
-        writer.writerow(["time", *self.pens[name].values(), "clock"])
+        writer.writerow(["time", *self.signals(name), "clock"])
         for time, clock, values in zip(times.tolist(), clocks.tolist(), rows.first, strict=True):
             if not np.isnan(values).all():
                 stamp = datetime.fromtimestamp(clock, UTC).isoformat(timespec="milliseconds")

@@ -81,13 +81,13 @@ class _Ring:
     def oldest(self) -> int:
         return int(self.ticks[self.count % self.capacity if self.count > self.capacity else 0])
 
-    def between(self, start: int, end: int, columns: slice) -> Rows:
+    def between(self, start: int, end: int, columns: slice | list[int]) -> Rows:
         split = self.count % self.capacity
         halves = ((split, self.capacity if self.count >= self.capacity else split), (0, split))
         places = np.concatenate(
             [np.arange(*a + np.searchsorted(self.ticks[a:b], [start, end])) for a, b in halves]
         )
-        values = self.arrays[:, places, columns]
+        values = self.arrays[:, places[:, None], np.arange(self.arrays.shape[2])[columns]]
         return Rows(self.ticks[places], *(values if self.stride > 1 else [values[0]] * 3))
 
 
@@ -117,7 +117,7 @@ class TrendMemory:
             rows = rows.merged(ring.stride)
             ring.add(rows)
 
-    def between(self, start: int, end: int, columns: slice, stride: int = 1) -> Rows:
+    def between(self, start: int, end: int, columns: slice | list[int], stride: int = 1) -> Rows:
         """Ticks from `start` to before `end`, a row for each `stride`, or as near as is held."""
         rings = self._from_finest(stride)
         parts = []

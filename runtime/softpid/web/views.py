@@ -56,7 +56,18 @@ class Faceplate:
                 for sensor, prefix in self._sensors
             ],
         }
+        self.layout["trips"] = lookup(block, "alarms.trip") if block.has_alarms else []
+        self.layout["currents"] = self._has_currents(block) if name in config.loop else {}
         self.layout |= block.faceplate(name, {other: config.blocks[other] for other in system})
+
+    def _has_currents(self, block: Block) -> dict[str, bool]:
+        """A simulated instrument has one. A device has only if its wiring says so."""
+        config, wire = self.session.config, block.measured()
+        keys = (config.input[name] for name in cascade.devices(wire, config.blocks))
+        reads_ma = lookup(block, "sensor.signal") == "ma" or any(k.signal == "ma" for k in keys)
+        sends_ma = any(k.source == f"{self.name}.out_ma" for k in config.output.values())
+        is_real = cascade.is_real(wire, config.blocks)
+        return {"pv": reads_ma or not is_real, "out": sends_ma or not is_real}
 
     def _find_disturbances(self, system: Sequence[str]) -> list[tuple[str, str]]:
         plants, machine = self.session.config.plant, self.session.runtime.machine

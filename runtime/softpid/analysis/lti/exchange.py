@@ -48,7 +48,7 @@ class TransferText(str):
         top: Any = np.zeros(1)
         bottom: Any = np.ones(1)
         for num, den, delay in self.paths():
-            if delay and (pade is None or not 0 <= pade <= 20):
+            if delay and not (isinstance(pade, int) and 0 <= pade <= 20):
                 raise InputError(
                     f"it has a dead time of {delay:g} s; give pade, an order from 1 to 20 that "
                     "approximates it, or 0 to leave it out"

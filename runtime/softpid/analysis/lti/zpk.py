@@ -241,6 +241,20 @@ class ZpkSum:
         return f"{text} + later passes of a recycle" if self.whole else text
 
 
+def _roots(coefficients: Array) -> Complex:
+    """Rounding splits a repeated lag into a ring of complex poles, which a rule would take for an
+    oscillation. They are joined again where that gives the same polynomial."""
+    roots = np.asarray(np.roots(coefficients))
+    for reach in (0.5, 0.2, 0.05, 0.01, 0.001) if len(roots) > 2 and roots.imag.any() else ():
+        near = np.abs(roots[:, None] - roots) <= reach * np.abs(roots)
+        near = np.linalg.matrix_power(near | near.T, len(roots))
+        joined = near @ roots / near.sum(1)
+        joined = np.where(np.abs(joined.imag) < 1e-9 * np.abs(joined), joined.real, joined)
+        if np.allclose(coefficients[0] * np.poly(joined), coefficients, rtol=1e-9, atol=0):
+            return np.asarray(joined)
+    return roots
+
+
 def read(
     text: object,
     option: str = "--tf",
@@ -250,7 +264,7 @@ def read(
     """A transfer function from its text, in which time is counted in `unit` seconds."""
 
     def roots(factors: Iterable[Polynomial]) -> Roots:
-        return tuple(complex(r) / unit for f in factors for r in np.roots(np.array(f[::-1])))
+        return tuple(complex(r) / unit for f in factors for r in _roots(np.array(f[::-1])))
 
     try:
         if not isinstance(text := as_text(text), str):

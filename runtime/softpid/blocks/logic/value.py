@@ -23,7 +23,6 @@ class Value(Block):
 
     PORTS: ClassVar = {"out": Port("the value", Role.RESULT)}
     IS_LOGIC: ClassVar = True
-    HAS_MEMORY: ClassVar = False
     IS_SOURCE: ClassVar = True
     COMMANDS: ClassVar = ("value",)
     KNOB: ClassVar = "value"

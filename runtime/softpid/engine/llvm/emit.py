@@ -299,3 +299,9 @@ def mapped(kernel: Kernel) -> Callable[[int, int], None]:
     text = w.function("@map(ptr %rows, i64 %count)", [_declaration("kernel", kernel)])
     address = native.load(text, {"kernel": native.Routine(kernel.function, kernel.records)}, "map")
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)(address)
+
+
+def forget_kernels() -> None:
+    """A script may have changed a constant or a function that a kernel uses."""
+    mapped.cache_clear()
+    native.fingerprint.cache_clear()

@@ -30,6 +30,7 @@ _SCALARS = {
 
 def to_ir(functions: Sequence[FunctionType], arguments: Sequence[Kind], result: str | None) -> str:
     """IR in which the first function is `softpid_routine` to C, and all else is private."""
+    functions = [*_renewed(functions), *functions[1:]]
     for helper in functions[1:]:
         _register(helper)
     signature = _type(result)(*map(_type, arguments))
@@ -54,6 +55,21 @@ def to_ir(functions: Sequence[FunctionType], arguments: Sequence[Kind], result: 
         if not variable.is_declaration:
             variable.linkage = "internal"
     return str(module)
+
+
+def _renewed(functions: Sequence[FunctionType]) -> list[FunctionType]:
+    """A user's functions as copies, since numba keeps the constants that it first saw in one."""
+    copies = {
+        f: FunctionType(f.__code__, dict(f.__globals__), f.__name__, f.__defaults__, f.__closure__)
+        for f in functions
+        if not str(f.__module__).startswith("softpid")
+    }
+    for copy in copies.values():
+        names = copy.__globals__
+        names |= {
+            k: copies[v] for k, v in names.items() if isinstance(v, FunctionType) and v in copies
+        }
+    return [copies.get(function, function) for function in functions]
 
 
 @cache

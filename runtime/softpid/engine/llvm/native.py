@@ -77,7 +77,7 @@ def load(text: str, routines: Mapping[str, Routine], entry: str) -> int:
 
 def identity(text: str, routines: Mapping[str, Routine], entry: str) -> str:
     """A digest of all that decides the machine code, the kernels' bodies included."""
-    return _digest(text, entry, *(f"{k} {_fingerprint(r)}" for k, r in routines.items()))
+    return _digest(text, entry, *(f"{k} {fingerprint(r)}" for k, r in routines.items()))
 
 
 def vector_lanes() -> int:
@@ -112,7 +112,7 @@ def _optimised(
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     for name, routine in routines.items():
-        ir = _cached(_fingerprint(routine) + ".ll", partial(_lower, routine))
+        ir = _cached(fingerprint(routine) + ".ll", partial(_lower, routine))
         part = llvm.parse_assembly(re.sub(r"@softpid_routine\b", f"@{name}", ir.decode()))
         part.data_layout = module.data_layout
         module.link_in(part)
@@ -174,7 +174,7 @@ def _digest(*parts: str) -> str:
 
 
 @cache
-def _fingerprint(routine: Routine) -> str:
+def fingerprint(routine: Routine) -> str:
     """Changes with the function, with each function that it calls, and with their constants."""
     parts = [repr(routine[1:])]
     for function in _helpers(routine.function):

@@ -35,6 +35,7 @@ class Terms(NamedTuple):
     like: Gains
     period: float
     series: bool
+    present: Gains | None = None  # None for a loop on a schedule
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _weigh(record: Binned, terms: Terms, allowed: float) -> Judgement:
     wanted = max(wanted, for_cycle if for_cycle <= allowed else 0.0)
     if min(wanted, allowed) > 1:
         return Judgement(wanted=min(wanted, allowed))
-    return _conclude(found, cycles, terms, record.noise)
+    return _conclude(found, cycles, terms, record)
 
 
 def _lag(plant: Zpk, frequency: float, period: float = 0.0) -> tuple[Array, Array]:
@@ -123,7 +124,7 @@ def _integrating(found: Plausible) -> Zpk:
     return Zpk(math.copysign(size, best.gain), (), (0j,), max(lag - math.pi / 2, 0.1) / frequency)
 
 
-def _conclude(found: Plausible, cycles: Array, terms: Terms, noise: float) -> Judgement:
+def _conclude(found: Plausible, cycles: Array, terms: Terms, record: Binned) -> Judgement:
     plants = [Process.of(ZpkSum((one,)), terms.period, terms.like) for one in found.plants]
     notes = []
     if found.wanders or found.unexplained > UPSET:
@@ -164,7 +165,7 @@ def _conclude(found: Plausible, cycles: Array, terms: Terms, noise: float) -> Ju
             "The test was too short to show the model's gain and its slowest lag. "
             "Their ratio is known, and that is what the tuning needs."
         )
-    kick = gains.kp * noise * (1 + bool(gains.kd) * gains.derivative_filter)
+    kick = gains.kp * record.noise * (1 + bool(gains.kd) * gains.derivative_filter)
     if kick > JITTERY and not gains.pv_filter:
         harm = f"shake the output by about {kick:.0f}%" if kick < 30 else "swamp the output"
         notes.append(
@@ -181,18 +182,34 @@ def _conclude(found: Plausible, cycles: Array, terms: Terms, noise: float) -> Ju
         "worst_ms": worst,
         "gain_margin": _finite(margins.gain_margin),
         "phase_margin": _finite(margins.phase_margin),
-        "response": _predicted(process, gains, margins.crossover),
+        "response": _predicted(process, gains, margins.crossover, terms.present),
+        "record": _shown(record, found.fitted),
         "notes": notes,
     }
     return Judgement(relay.DONE, proposal=replace(proposal, relay=cycle), findings=findings)
 
 
-def _predicted(process: Process, gains: Gains, crossover: float | None) -> dict[str, list[float]]:
+def _predicted(
+    process: Process, gains: Gains, crossover: float | None, present: Gains | None
+) -> dict[str, list[float]]:
     """The PV after a step of 1% in the setpoint, and in the load."""
     responses = steps(process, gains, crossover)
     time = np.linspace(0, 1.3 * max(one.settling_time for one in responses.values()), _POINTS)
+    if present and (margins := process.margins(present)).stable:
+        found = steps(process, present, margins.crossover).items()
+        responses |= {f"present_{name}": one for name, one in found}
     curves = {name: np.interp(time, one.time, one.pv) for name, one in responses.items()}
-    return {k: [float(f"{x:.4g}") for x in v] for k, v in {"time": time, **curves}.items()}
+    return _rounded({"time": time, **curves})
+
+
+def _shown(record: Binned, fitted: Array) -> dict[str, list[float]]:
+    every = -(-len(record.time) // (2 * _POINTS))
+    curves = {"time": record.time / record.frequency, "pv": record.pv, "model": fitted}
+    return _rounded({name: values[::every] for name, values in curves.items()}, 6)
+
+
+def _rounded(curves: dict[str, Array], digits: int = 4) -> dict[str, list[float]]:
+    return {name: [float(f"{x:.{digits}g}") for x in values] for name, values in curves.items()}
 
 
 def _finite(value: float) -> float | None:

@@ -29,6 +29,7 @@ class Plausible(NamedTuple):
     frequency: float  # of the test's cycle
     unexplained: float  # the residual that is not white noise, over the response
     wanders: bool  # the baseline had to bend with every cycle
+    fitted: Array  # the record's PV, as the model has it
 
     @property
     def plants(self) -> list[Zpk]:
@@ -200,4 +201,6 @@ def fit(record: Binned) -> Plausible:
     ]
     unexplained = math.sqrt(max(residual.var() - _white(residual), 0.0) * len(residual) / power)
     wanders = problem.bend == _UPSET
-    return Plausible(problem.plant(best), rivals, record.frequency, unexplained, wanders)
+    return Plausible(
+        problem.plant(best), rivals, record.frequency, unexplained, wanders, record.pv - residual
+    )

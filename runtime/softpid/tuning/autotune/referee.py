@@ -9,6 +9,7 @@ import numpy as np
 from softpid.analysis.loops.gains import Gains
 from softpid.blocks.block import lookup
 from softpid.blocks.loop import relay
+from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
 from softpid.blocks.loop.relay_table import WATCHED
 from softpid.engine.llvm.event_table import due_at
 from softpid.engine.machine import Machine, Trace
@@ -68,6 +69,15 @@ class Referee:
     def _most_cycles(self) -> float:
         return max(float(str(self._now("relay.cycles"))), relay.FEWEST_CYCLES)
 
+    def _gains(self) -> dict[str, object]:
+        """Those that commands and events may have changed."""
+        machine, gains = self.machine, dict[str, object]()
+        for gain in (*STANDARD, *PARALLEL):
+            if machine.can_write(self.name, key := f"pid.{gain}"):
+                value = machine.setting(self.name, key)
+                gains[gain] = value if machine.is_set(self.name, key, value) else None
+        return gains
+
     def _terms(self) -> Terms:
         rule, kind, ms = (str(self._now(f"relay.{key}")) for key in ("rule", "kind", "ms"))
         now = {k: self._now(f"pid.{k}") for k in ("derivative_filter", "pv_filter", "b", "c")}
@@ -77,6 +87,7 @@ class Referee:
             Gains.of(pid),
             self.loop.every or self.machine.config.tick,
             series=pid.form == "series",
+            present=None if self.loop.schedule else Gains.of(pid.model_copy(update=self._gains())),
         )
 
     def case(self) -> Callable[[], Judgement] | None:

@@ -66,13 +66,15 @@ export function chip({ name, active, unseen }) {
 }
 
 /** The mode, and whatever else has the output or spoils the PV. */
-export function badges({ mode, cascade, tracking, tripped, held, quality }) {
+export function badges({ mode, cascade, tracking, tripped, held, quality, cycling, shelved }) {
   const word = { auto: cascade ? "CAS" : "AUTO", manual: "MAN", off: "OFF" }[mode];
   return [
     word && h(mode === "auto" ? "span.badge.mode" : "span.badge.mode.notice", null, word),
     tracking && h("span.badge.notice", null, "TRACKING"),
     tripped && h("span.badge.danger", null, "TRIPPED"),
     held && h("span.badge.notice", null, "HELD"),
+    cycling && h("span.badge.caution", null, "CYCLING"),
+    shelved && h("span.badge", null, "SHELVED"),
     quality && quality !== "good" && h("span.badge.invalid", null, quality.toUpperCase()),
   ];
 }

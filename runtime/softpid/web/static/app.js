@@ -1,12 +1,15 @@
 // The page as a whole: the address, the header, and whether what is shown is live.
 
 import { named, symbol, worst } from "./alarms.js";
+import { Compare, compareAddress } from "./compare.js";
 import { h, redraw, setText } from "./dom.js";
 import { Faceplate } from "./faceplate.js";
 import { clock } from "./format.js";
 import { showHealth } from "./health.js";
+import { Journal, takeNews } from "./journal.js";
 import { Link } from "./link.js";
 import { Overview } from "./overview.js";
+import { makeSound } from "./sound.js";
 
 const element = (id) => document.getElementById(id);
 const OPEN_ADDRESS = "Open the address that softpid printed when it started.";
@@ -15,6 +18,7 @@ let catalog = null;
 let view = null;
 let scan = "starting";
 let scanSeen = null;
+let unacknowledged = 0;
 
 const link = new Link({
   catalog(message) {
@@ -24,6 +28,8 @@ const link = new Link({
   update(message, isWatched) {
     scan = message.scan;
     if (scan === "running") scanSeen = Date.now();
+    unacknowledged = message.alarms.unacknowledged;
+    if (message.journal) takeNews(message.journal);
     showSummary(message.alarms);
     showHealth(element("health"), message, catalog);
     if (isWatched) view?.update(message);
@@ -64,9 +70,9 @@ function showLiveness() {
   if (document.title !== title) document.title = title;
 }
 
-function showSummary({ active, unacknowledged, bits }) {
-  redraw(element("summary"), [active, unacknowledged, bits], () => {
-    if (!bits) return "No alarms";
+function showSummary({ active, unacknowledged, bits, shelved }) {
+  redraw(element("summary"), [active, unacknowledged, bits, shelved], () => {
+    if (!bits) return shelved ? `${shelved} shelved` : "No alarms";
     return [
       symbol(worst(named(bits, catalog)), active > 0, unacknowledged > 0),
       h(
@@ -76,28 +82,34 @@ function showSummary({ active, unacknowledged, bits }) {
       ),
       unacknowledged > 0 &&
         h("span", null, `· ${active ? `${unacknowledged} ` : ""}unacknowledged`),
+      shelved > 0 && h("span", null, `· ${shelved} shelved`),
     ];
   });
 }
 
-function wantedBlock() {
-  const [, name] = location.hash.match(/^#\/block\/(.+)/) ?? [];
+/** The kind of view that the address asks for, and its name. */
+function wanted() {
+  const [, kind, name = ""] = location.hash.match(/^#\/(block|trend|journal)(?:\/(.*))?$/) ?? [];
   try {
-    return name && decodeURIComponent(name);
+    return [kind, decodeURIComponent(name)];
   } catch {
-    return name;
+    return [kind, name];
   }
 }
 
 function showView() {
   if (!catalog) return;
-  const name = wantedBlock();
-  const block = catalog.blocks.find((one) => one.name === name);
+  const [kind, name] = wanted();
+  const block = kind === "block" && catalog.blocks.find((one) => one.name === name);
   view?.close();
-  view = block ? new Faceplate(link, catalog, block) : new Overview(link, catalog, name);
+  if (kind === "journal") view = new Journal(link, catalog);
+  else if (kind === "trend") view = new Compare(link, catalog, name.split(","));
+  else view = block ? new Faceplate(link, catalog, block) : new Overview(link, catalog, name);
+  if (block || kind === "trend")
+    element("compare").href = compareAddress(block ? Object.values(block.signals) : name.split(","));
   element("view").replaceChildren(view.element);
   setText(element("home"), catalog.name);
-  setText(element("crumb"), block ? name : "Overview");
+  setText(element("crumb"), view.name ?? "Overview");
   const tags = [
     catalog.simulated && "simulated plant",
     catalog.speed !== 1 && (catalog.speed ? `${catalog.speed}× speed` : "lockstep"),
@@ -130,12 +142,19 @@ addEventListener("hashchange", () => {
 addEventListener("keydown", (event) => {
   if (event.key !== "/" || event.target.matches("input, select")) return;
   event.preventDefault();
-  if (wantedBlock()) {
+  if (!element("search")) {
     history.pushState(null, "", "#/");
     showView();
   }
   element("search")?.focus();
 });
 
+// A trend takes its colours when it is made.
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => {
+  showView();
+  showLiveness();
+});
+
+makeSound(element("sound"), () => unacknowledged > 0 || document.body.classList.contains("stale"));
 takeToken();
 link.open();

@@ -1,6 +1,7 @@
 // A relay test: start it, follow it, and accept or discard what it proposes.
 
-import { button, card, confirmed, h, redraw, svg } from "./dom.js";
+import { button, card, confirmed, h, redraw } from "./dom.js";
+import { curves } from "./curves.js";
 import { Controls, Field } from "./forms.js";
 import { duration, short } from "./format.js";
 
@@ -69,6 +70,7 @@ export class Autotune {
           h("span.badge.notice", null, "TESTING"),
           test.waiting ? " Waiting for a steady PV" : ` Cycles measured: ${test.cycles}`,
           test.time_left > 0 && `, about ${duration(Number(test.time_left.toPrecision(2)))} left`,
+          h("progress", { value: test.progress, "aria-label": "Progress" }),
         );
       if (!test.proposal)
         return h("p.outcome.refused", null, `The test ended early: ${test.reason}.`);
@@ -104,6 +106,7 @@ function proposal(test, present) {
     ),
     h("table.proposal", null, h("thead", null, head), h("tbody", null, rows)),
     h("p.note", null, `Model ${test.model}. On it, ${margins(test)}.`),
+    fitted(test.record),
     predicted(test.response),
     test.notes.map((note) => h("p.note", null, note)),
   ];
@@ -114,18 +117,25 @@ function margins({ ms, gain_margin: gain, phase_margin: phase }) {
   return `Ms is ${short(ms, 3)}${gainText}${phase ? `, phase margin ${short(phase, 2)}°` : ""}`;
 }
 
-function predicted({ time, setpoint }) {
-  const [low, high, end] = [Math.min(0, ...setpoint), Math.max(1, ...setpoint), time.at(-1)];
-  const y = (value) => 58 - (56 * (value - low)) / (high - low);
-  const points = time.map((t, i) => `${(200 * t) / end},${y(setpoint[i])}`).join(" ");
-  const caption = `Predicted PV for ${duration(end)} after a setpoint step: ${Math.round(100 * (high - 1))} % overshoot.`;
+function fitted({ time, pv, model }) {
+  const caption = `The model (thin) over the test's PV (wide), for ${duration(time.at(-1) - time[0])}.`;
+  return [curves("fitted", time, { faint: pv, model }, { label: caption }), h("p.note", null, caption)];
+}
+
+function predicted(response) {
+  const { time, setpoint, present_setpoint: present } = response;
+  const levels = [1, 0, ...[setpoint, present ?? []].flat()];
+  const side = (title, values) => {
+    const caption = values && `${title}: ${Math.max(Math.round(100 * (Math.max(...values) - 1)), 0)} % overshoot`;
+    return h(
+      "figure",
+      null,
+      values && curves("predicted", time, { pv: values }, { label: caption, levels }),
+      h("figcaption.note", null, caption ?? `${title}: unstable on this model, or scheduled`),
+    );
+  };
   return [
-    svg(
-      "svg",
-      { class: "predicted", viewBox: "0 0 200 60", role: "img", "aria-label": caption },
-      svg("line", { x2: 200, y1: y(1), y2: y(1) }),
-      svg("polyline", { points }),
-    ),
-    h("p.note", null, caption),
+    h("div.sides", null, side("Now", present), side("Proposed", setpoint)),
+    h("p.note", null, `Predicted PV for ${duration(time.at(-1))} after a setpoint step.`),
   ];
 }

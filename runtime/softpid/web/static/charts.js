@@ -1,20 +1,27 @@
-// The two plots of a trend, on one time axis: PV and setpoint above, the output below.
+// The plots of a trend, on one time axis: PV and setpoint above and the output below, or one for each unit.
 
 /* global uPlot */
+import { priority } from "./alarms.js";
 import { clock, day, elapsed, short } from "./format.js";
 
-export const PENS = {
-  pv: { label: "PV", stroke: "#16324f", width: 2 },
-  sp: { label: "SP", stroke: "#2f6f4f", width: 1.5, dash: [7, 4] },
-  out: { label: "OUT", stroke: "#6b5535", width: 1.5 },
-};
+const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+const PENS = { pv: { width: 2 }, sp: { width: 1.5, dash: [7, 4] }, out: { width: 1.5 } };
+
+/** For one of a block's own pens, or one of several signals. */
+export function penStyle(pen, pens) {
+  if (pens.every((one) => Object.hasOwn(PENS, one)))
+    return { ...PENS[pen], label: pen.toUpperCase(), stroke: colour(`pen-${pen}`) };
+  const index = pens.indexOf(pen);
+  return { label: pen, width: 1.75, dash: index > 3 ? [7, 4] : undefined, stroke: colour(`pen-${index % 4}`) };
+}
+
 const FONT = "12px system-ui, sans-serif";
-const AXIS = {
-  stroke: "#454b52",
+const axis = () => ({
+  stroke: colour("muted"),
   font: FONT,
-  grid: { stroke: "#d9dbdd", width: 1 },
+  grid: { stroke: colour("faint"), width: 1 },
   ticks: { show: false },
-};
+});
 const STEPS = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30]
   .concat([1, 2, 5, 10, 15, 30].map((minutes) => minutes * 60))
   .concat([1, 2, 3, 6, 12, 24, 48, 120, 240, 720, 2400, 8760].map((hours) => hours * 3600));
@@ -25,9 +32,8 @@ export class Charts {
     this.element = element;
     this.owner = owner;
     this.block = block;
-    this.groups = [pens.filter((pen) => pen !== "out"), pens.filter((pen) => pen === "out")].filter(
-      (group) => group.length,
-    );
+    const own = [pens.filter((pen) => pen !== "out"), pens.filter((pen) => pen === "out")];
+    this.groups = block.groups ?? own.filter((group) => group.length);
     this.plots = this.groups.map((group, index) => {
       const data = [[], ...group.map(() => [])];
       return new uPlot(this.options(group, index === this.groups.length - 1), data, element);
@@ -59,25 +65,25 @@ export class Charts {
       },
       scales: {
         x: { time: false, range: () => owner.bounds },
-        y: { range: (_, low, high) => this.height(low, high, isOutput) },
+        y: { range: (_, low, high) => this.height(low, high, group[0]) },
       },
       series: [
         {},
         ...group.map((pen) => ({
-          ...PENS[pen],
+          ...penStyle(pen, owner.pens),
           points: { show: false },
-          ...(pen === "pv" ? {} : { paths: held }),
+          ...(/(^|\.)(sp|out)$/.test(pen) ? { paths: held } : {}),
         })),
       ],
       axes: [
         {
-          ...AXIS,
+          ...axis(),
           size: isLowest ? 26 : 0,
           splits: (plot) => this.times(plot),
           values: (_, times) => times.map((t) => (isLowest ? this.label(t) : "")),
         },
         {
-          ...AXIS,
+          ...axis(),
           size: 56,
           space: 26,
           values: (_, values) => values.map((value) => short(value, 7)),
@@ -87,14 +93,16 @@ export class Charts {
         init: [(plot) => plot.over.addEventListener("mousedown", () => (this.dragged = plot))],
         setSelect: [select],
         setCursor: [(plot) => owner.pointAt(plot.cursor.left >= 0 ? plot.cursor.idx : null)],
-        drawAxes: [(plot) => !isOutput && this.annotate(plot)],
+        drawAxes: [(plot) => !isOutput && !this.block.groups && this.annotate(plot)],
+        draw: [(plot) => group === this.groups[0] && this.mark(plot)],
       },
     };
   }
 
   /** Never less than a fiftieth of the range, or a steady loop's last digit would look like an upset. */
-  height(low, high, isOutput) {
-    const range = isOutput ? [0, 100] : this.block.range;
+  height(low, high, pen) {
+    const isOutput = pen === "out";
+    const range = isOutput ? [0, 100] : (this.block.scales?.get(pen) ?? this.block).range;
     const isSwitch = isOutput && this.block.kind === "on_off";
     const span = range ? range[1] - range[0] : Math.max(Math.abs(low), Math.abs(high)) || 1;
     if (!Number.isFinite(low) || (range && this.owner.fullScale) || isSwitch)
@@ -152,13 +160,13 @@ export class Charts {
       for (end = start; pv[end] === null;) end++;
       const left = Math.max(x(start), bbox.left);
       const wasStopped = data[2]?.[start] === null; // not even a setpoint
-      ctx.fillStyle = wasStopped ? "rgb(0 0 0 / 0.07)" : "rgb(160 30 150 / 0.1)";
+      ctx.fillStyle = wasStopped ? "rgb(128 128 128 / 0.15)" : "rgb(190 60 180 / 0.14)";
       ctx.fillRect(left, bbox.top, Math.max(x(end) - left, pixel), bbox.height);
-      ctx.fillStyle = wasStopped ? "#50565d" : "#8a1a82";
+      ctx.fillStyle = colour(wasStopped ? "muted" : "invalid-ink");
       if (x(end) - left > 48 * pixel)
         ctx.fillText(wasStopped ? "no data" : "no PV", left + 4 * pixel, bbox.top + 16 * pixel);
     }
-    ctx.strokeStyle = ctx.fillStyle = "#5c636b";
+    ctx.strokeStyle = ctx.fillStyle = colour("muted");
     ctx.setLineDash([2 * pixel, 3 * pixel]);
     for (const { value, text } of this.owner.limits) {
       const y = plot.valToPos(value, "y", true);
@@ -171,9 +179,34 @@ export class Charts {
     ctx.restore();
   }
 
+  /** A triangle for each alarm, and a dot for each command, at the head of a line. */
+  mark(plot) {
+    const { ctx, bbox } = plot;
+    const [start, end] = this.owner.bounds;
+    const marks = this.owner.marks.filter(({ t }) => t >= start && t <= end).slice(-100);
+    const [size, top] = [5 * devicePixelRatio, bbox.top];
+    const colours = [0, 1, 2, 3].map((level) => colour(level ? `priority-${level}` : "muted"));
+    this.element.dataset.marks = marks.length;
+    ctx.save();
+    ctx.setLineDash([]);
+    for (const { t, kind } of marks) {
+      const x = plot.valToPos(t, "x", true);
+      ctx.fillStyle = colours[kind === "command" ? 0 : priority(kind)];
+      ctx.globalAlpha = 0.4;
+      ctx.fillRect(x, top, devicePixelRatio, bbox.height);
+      ctx.globalAlpha = 1;
+      ctx.beginPath();
+      if (kind === "command") ctx.arc(x, top, 0.7 * size, 0, 2 * Math.PI);
+      else for (const side of [-1, 1, 0]) ctx.lineTo(x + side * size, top + (side ? -size : size));
+      ctx.fill();
+    }
+    ctx.restore();
+  }
+
   fit() {
     const { clientWidth: width, clientHeight: height } = this.element;
-    const shares = this.plots.length > 1 ? [0.63, 0.37] : [1];
+    const count = this.plots.length;
+    const shares = count === 2 && !this.block.groups ? [0.63, 0.37] : Array(count).fill(1 / count);
     if (width)
       this.plots.forEach((plot, index) =>
         plot.setSize({ width, height: Math.floor(height * shares[index]) }),

@@ -50,12 +50,13 @@ export function blockAddress(name) {
 }
 
 /** Ask before a step that upsets the process. `confirm` would freeze the live values. */
-export function confirmed(question, action) {
+export function confirmed(question, action, ...more) {
   const answer = (value) => () => dialog.close(value);
   const dialog = h(
     "dialog",
     { "aria-label": action },
     h("p", null, question),
+    more,
     h(
       "div.row",
       null,

@@ -3,6 +3,7 @@
 import { Autotune } from "./autotune.js";
 import { Diagram } from "./diagram.js";
 import { h } from "./dom.js";
+import { Journal } from "./journal.js";
 import { Plate, alarmLimits } from "./plate.js";
 import { Simulation } from "./simulation.js";
 import { Trend } from "./trend.js";
@@ -15,6 +16,7 @@ export class Faceplate {
     this.block = block;
     this.name = block.name;
     this.diagram = new Diagram(block.name);
+    this.journal = new Journal(link, catalog, block.name);
     this.element = h("div.faceplate");
     link.watch(block.name, null);
   }
@@ -33,7 +35,7 @@ export class Faceplate {
       { hidden: !this.panels.length },
       this.panels.map((panel) => panel.element),
     );
-    this.element.append(this.plate.element, this.trend.element, panels, this.diagram.element);
+    this.element.append(this.plate.element, this.trend.element, panels, this.journal.element, this.diagram.element);
   }
 
   update(message) {
@@ -41,7 +43,9 @@ export class Faceplate {
     const values = message.block;
     if (!this.plate && message.layout) this.build(message.layout.block, values.settings);
     if (!this.plate || !values) return;
-    for (const part of [this.plate, ...this.panels]) part.update(values);
+    for (const key of this.block.protected ? ["alarms", "unacknowledged"] : [])
+      values.state[key] = values.state[key].filter((name) => !(name in values.shelved));
+    for (const part of [this.plate, this.journal, ...this.panels]) part.update(values);
     this.trend.update(message, alarmLimits(values.settings));
   }
 

@@ -57,6 +57,8 @@ export function clock(seconds, decimals = 0) {
 export const day = (seconds) =>
   new Date(seconds * 1000).toLocaleDateString(undefined, { day: "numeric", month: "short" });
 
+export const onOff = (value) => (Number.isFinite(value) ? (value > 0 ? "ON" : "OFF") : NO_VALUE);
+
 export const words = (key) => key.replaceAll("_", " ");
 
 /** What somebody typed, with a point or a comma. Throws an Error that says how to mend it. */

@@ -19,6 +19,10 @@ export class Controls {
     return this.report(this.link.write("operate", this.target, command), done);
   }
 
+  send(type, value, done) {
+    return this.report(this.link.write(type, this.target, value), done);
+  }
+
   inject(path, value, done) {
     return this.report(this.link.write("inject", path, value), done);
   }
@@ -81,6 +85,12 @@ export class Field {
   mark(isEdited) {
     this.isEdited = isEdited;
     this.input.classList.toggle("edited", isEdited);
+  }
+
+  /** `pair` is the file's value and the one in force, where they differ. */
+  compare(pair) {
+    this.element.classList.toggle("unsaved", Boolean(pair));
+    this.element.title = pair ? `The file has ${pair[0] ?? "none"}` : "";
   }
 
   settle() {

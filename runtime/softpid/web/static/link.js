@@ -93,8 +93,8 @@ export class Link {
     if (this.socket?.readyState === WebSocket.OPEN) this.socket.send(JSON.stringify(message));
   }
 
-  watch(block, trend) {
-    this.watching = { type: "watch", id: ++this.count, block, trend };
+  watch(block, trend, sparks) {
+    this.watching = { type: "watch", id: ++this.count, block, trend, sparks };
     this.send(this.watching);
   }
 

@@ -1,10 +1,11 @@
 // Every loop in one table, alarms first. Only one page of rows is ever drawn.
 
 import { badges, chip, named, standing, worst } from "./alarms.js";
+import { curves } from "./curves.js";
 import { Diagram } from "./diagram.js";
 import { blockAddress, button, h, redraw, setText } from "./dom.js";
 import { Controls } from "./forms.js";
-import { clamp, fixed, reading, words } from "./format.js";
+import { clamp, fixed, onOff, reading, words } from "./format.js";
 
 const PAGE = 50;
 const NORMAL = 9;
@@ -17,14 +18,17 @@ class Row {
     this.cells = Object.fromEntries(["pv", "sp", "out"].map((key) => [key, h("span.live")]));
     this.pointer = h("i.pointer");
     this.target = h("i.target");
+    this.spark = h("td.spark.signs");
     this.badges = h("td.badges.signs");
     this.alarms = h("td.alarms.signs");
     const drives = block.controls;
+    const isRelay = (key) => block.relay && key === (drives ? "out" : "pv");
+    this.isRelay = isRelay;
     const cell = (key, unit) =>
       h(
         `td.number.${key}`,
         { "data-label": key.toUpperCase() },
-        (key === "pv" || drives) && [this.cells[key], h("small", null, unit)],
+        (key === "pv" || drives) && [this.cells[key], h("small", null, isRelay(key) ? "" : unit)],
       );
     const note = block.description || (block.kind === "loop" ? "" : words(block.kind));
     this.element = h(
@@ -42,6 +46,7 @@ class Row {
         { "aria-hidden": "true" },
         block.range && h("div.track", null, this.pointer, this.target),
       ),
+      this.spark,
       cell("sp", block.unit),
       cell("out", "%"),
       this.badges,
@@ -49,11 +54,19 @@ class Row {
     );
   }
 
+  /** Never less than a twentieth of the range high, or noise would look like an upset. */
+  draw(values) {
+    const { name, range } = this.block;
+    const least = range ? (range[1] - range[0]) / 20 : Math.max(...values.map(Math.abs)) / 20;
+    const options = { label: `Recent values of ${name}`, least, height: 24 };
+    this.spark.replaceChildren(curves("sparkline", [...values.keys()], { pv: values }, options));
+  }
+
   show(state) {
     const { range } = this.block;
-    setText(this.cells.pv, reading(state.pv, range));
+    setText(this.cells.pv, this.isRelay("pv") ? onOff(state.pv) : reading(state.pv, range));
     setText(this.cells.sp, reading(state.sp, range));
-    setText(this.cells.out, fixed(state.out, 1));
+    setText(this.cells.out, this.isRelay("out") ? onOff(state.out) : fixed(state.out, 1));
     for (const [mark, value] of range
       ? [
           [this.pointer, state.pv],
@@ -74,6 +87,7 @@ class Row {
 
 export class Overview {
   constructor(link, catalog, unknownName) {
+    this.link = link;
     this.catalog = catalog;
     this.column = Object.fromEntries(catalog.fields.map((field, index) => [field, index]));
     this.texts = catalog.blocks.map((block) => `${block.name} ${block.description}`.toLowerCase());
@@ -121,6 +135,7 @@ export class Overview {
       ["Name"],
       ["PV", "number"],
       ["", "gauge"],
+      ["", "spark"],
       ["Setpoint", "number"],
       ["Output", "number"],
       ["State", "badges"],
@@ -166,7 +181,7 @@ export class Overview {
     return {
       ...Object.fromEntries(["pv", "sp", "out"].map((field) => [field, value(field)])),
       ...Object.fromEntries(
-        ["cascade", "tracking", "tripped", "held"].map((field) => [field, value(field) > 0]),
+        ["cascade", "tracking", "tripped", "held", "cycling", "shelved"].map((field) => [field, value(field) > 0]),
       ),
       mode: this.catalog.modes[value("mode")],
       quality: this.catalog.qualities[value("quality")],
@@ -180,8 +195,8 @@ export class Overview {
     if (value("alarms"))
       return 2 * worst(named(value("alarms"), this.catalog)) - (value("unacknowledged") ? 2 : 1);
     if (value("unacknowledged")) return 6;
-    if (value("quality") || value("tripped")) return 7;
-    return value("mode") || value("tracking") || value("held") ? 8 : NORMAL;
+    if (value("quality") || value("tripped") || value("cycling")) return 7;
+    return value("mode") || value("tracking") || value("held") || value("shelved") ? 8 : NORMAL;
   }
 
   matches() {
@@ -211,6 +226,8 @@ export class Overview {
       );
       this.body.replaceChildren(...[...this.rows.values()].map((row) => row.element));
       if (this.body.contains(focused)) focused.focus({ preventScroll: true });
+      const sparks = shown.toSorted((a, b) => a - b);
+      if (sparks.join() !== this.sparks?.join()) this.link.watch(null, null, (this.sparks = sparks));
     }
     this.shown = shown;
     for (const [index, row] of this.rows) row.show(this.state(index));
@@ -235,6 +252,7 @@ export class Overview {
     for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
     this.values = new Float32Array(bytes.buffer);
     this.draw();
+    for (const [row, values] of Object.entries(message.sparks)) this.rows.get(Number(row))?.draw(values);
   }
 
   close() {}

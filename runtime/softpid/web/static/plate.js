@@ -1,10 +1,12 @@
 // The faceplate proper: a block's state, its bars, and the controls that an operator uses most.
 
-import { badges, chip, priority, standing, symbol, worst } from "./alarms.js";
+import { badges, priority, standing, symbol, worst } from "./alarms.js";
 import { Bar } from "./bars.js";
 import { blockAddress, button, confirmed, h, redraw, setText } from "./dom.js";
 import { Controls, Field, enable } from "./forms.js";
-import { NO_VALUE, duration, fixed, reading, short, withUnit, words } from "./format.js";
+import { NO_VALUE, duration, fixed, onOff, reading, short, withUnit, words } from "./format.js";
+import { Standing } from "./standing.js";
+import { Unsaved } from "./unsaved.js";
 
 const LIMITS = { low_low: "LL", low: "L", high: "H", high_high: "HH" };
 const linkTo = (signal) => h("a", { href: blockAddress(signal.split(".")[0]) }, signal);
@@ -23,9 +25,9 @@ export class Plate {
     this.controls = new Controls(link, block.name);
     this.parts = []; // each shows its share of an update
     const signs = h("div.badges.signs");
-    this.parts.push(({ state }) => {
+    this.parts.push(({ state, cycling }) => {
       const { mode, cascade, tracking, tripped, held, quality } = state;
-      const flags = { mode, cascade, tracking, tripped, held, quality };
+      const flags = { mode, cascade, tracking, tripped, held, quality, cycling };
       const [first] = block.protected
         ? standing(state.alarms, state.unacknowledged).sort((a, b) => b.active - a.active)
         : [];
@@ -52,30 +54,14 @@ export class Plate {
         (block.kind === "program" || layout.steps) && this.orders(),
       ),
       // Last, so that an alarm never moves a button from under a finger.
-      block.protected && this.alarms(link),
+      this.with(new Unsaved(link, block.name)),
+      block.protected && this.with(new Standing(link, block.name)),
     );
   }
 
-  alarms(link) {
-    const controls = new Controls(link, this.block.name);
-    const list = h("div.list.signs", { "aria-live": "polite" });
-    const acknowledge = button("Acknowledge", () => controls.operate({ acknowledge: true }, ""));
-    const reset = button("Reset trip", () => controls.operate({ reset_trip: true }, ""));
-    const element = h(
-      "div.standing",
-      null,
-      list,
-      controls.around(h("div.row", null, acknowledge, reset)),
-    );
-    this.parts.push(({ state }) => {
-      const alarms = standing(state.alarms, state.unacknowledged);
-      redraw(list, alarms, () =>
-        alarms.length ? alarms.map(chip) : h("span.note", null, "No alarms"),
-      );
-      acknowledge.disabled = !state.unacknowledged.length;
-      reset.hidden = !state.alarms.includes("trip");
-    });
-    return element;
+  with(part) {
+    this.parts.push((values) => part.update(values));
+    return part.element;
   }
 
   /** Without a configured range, one that has held every value so far. */
@@ -96,7 +82,7 @@ export class Plate {
     const [pv, sp, out] = [
       new Bar("pv", "PV", unit),
       new Bar("sp", "SP", unit),
-      new Bar("out", "OUT", this.layout.output?.unit ?? "%"),
+      new Bar("out", "OUT", this.block.relay ? "" : (this.layout.output?.unit ?? "%")),
     ];
     const between = (limits, [low, high]) =>
       (limits ?? [])
@@ -120,7 +106,7 @@ export class Plate {
           level: sounding.includes(limit.name) ? priority(limit.name) : null,
         })),
         foot: [
-          this.isLoop && (state.quality === "stale" ? NO_VALUE : current(state.pv_ma)),
+          this.layout.currents.pv && (state.quality === "stale" ? NO_VALUE : current(state.pv_ma)),
           state.quality && `quality ${state.quality}`,
         ].filter(Boolean),
       });
@@ -144,12 +130,15 @@ export class Plate {
       const { valve, output } = this.layout;
       out.show({
         value: state.out,
-        text: fixed(state.out, 1),
+        text: this.block.relay ? onOff(state.out) : fixed(state.out, 1),
         range: output?.range ?? [0, 100],
         marks: between(settings.pid?.limits, [0, 100]),
         foot: valve
-          ? [current(state.out_ma), withUnit(reading(state.valve, valve.range), valve.unit)]
-          : [output ? state.out_quality && `quality ${state.out_quality}` : state.out ? "on" : "off"].filter(Boolean),
+          ? [
+              this.layout.currents.out && current(state.out_ma),
+              withUnit(reading(state.valve, valve.range), valve.unit),
+            ].filter(Boolean)
+          : [state.out_quality && `quality ${state.out_quality}`].filter(Boolean),
       });
     });
     return h("div.bars", null, pv.element, drives && [sp.element, out.element]);
@@ -158,7 +147,8 @@ export class Plate {
   terms() {
     const cells = ["p", "i", "d", "bias"].map((key) => [key, h("dd.live", { "data-value": key })]);
     this.parts.push(({ state, settings }) => {
-      const terms = { ...(state.quality === "good" ? state : {}), bias: settings.pid.bias };
+      const isAtWork = state.quality === "good" && state.mode === "auto" && !state.tripped && !state.held;
+      const terms = { ...(isAtWork ? state : {}), bias: settings.pid.bias };
       for (const [key, cell] of cells) setText(cell, withUnit(fixed(terms[key], 1), "%"));
     });
     return h(
@@ -178,7 +168,7 @@ export class Plate {
       const safe = "safe_output" in settings ? `at the safe ${short(settings.safe_output)} %` : "off";
       const reasons = [
         [state.tripped, `Tripped: output ${safe}.`],
-        [state.held, `Held by a permit, a blind guard or a waiting program: output ${safe}.`],
+        [state.held, `Held by a permit, a blind guard, a program or a sequence: output ${safe}.`],
         [state.mode === "off", `Off: output ${safe}.`],
         [
           state.mode === "auto" && state.quality !== "good",
@@ -233,9 +223,10 @@ export class Plate {
     return h("div.segments.wide", { role: "group", "aria-label": "Mode" }, buttons);
   }
 
-  entry(label, unit, key, positive, present) {
+  entry(label, unit, key, positive, present, isMeant = () => true) {
     const field = new Field(label, unit, { positive });
-    const submit = () =>
+    const submit = async () =>
+      (await isMeant(field.number)) &&
       this.controls.operate(
         { [key]: field.number },
         `${label} set to ${withUnit(short(field.number), unit)}.`,
@@ -246,6 +237,7 @@ export class Plate {
     this.parts.push((values) => {
       const [text, isEnabled] = present(values);
       field.show(text);
+      field.compare(values.unsaved[key]);
       enable(form, [field], isEnabled);
     });
     return form;
@@ -253,13 +245,22 @@ export class Plate {
 
   setpoint() {
     const { unit, range } = this.block;
-    return this.entry("Setpoint", unit, "setpoint", range?.[0] >= 0, ({ state, settings }) => {
+    let trips = [];
+    const isMeant = (wanted) => {
+      const trip = trips.find(({ name, value }) => (name.startsWith("high") ? wanted >= value : wanted <= value));
+      if (!trip || wanted < range?.[0] || wanted > range?.[1]) return true; // or else it is refused
+      const [asked, limit] = [wanted, trip.value].map((value) => withUnit(short(value), unit));
+      return confirmed(`${asked} is at or beyond the trip limit of ${limit}, so ${this.block.name} will trip.`, "Set it");
+    };
+    const present = ({ state, settings }) => {
+      trips = alarmLimits(settings).filter(({ name }) => this.layout.trips.includes(name));
       const isRemote = this.layout.remote && state.cascade !== false;
       return [
         isRemote ? reading(state.sp, range) : short(settings.setpoint ?? state.sp),
         !isRemote,
       ];
-    });
+    };
+    return this.entry("Setpoint", unit, "setpoint", range?.[0] >= 0, present, isMeant);
   }
 
   output() {
@@ -334,7 +335,7 @@ export class Plate {
     const cells = ports.map(() => h("td.live"));
     this.parts.push((values) => {
       ports.forEach(({ port, unit, range }, index) => {
-        const word = values.state[port];
+        const word = this.block.relay && port === "out" ? onOff(values.ports[index]) : values.state[port];
         const isWord = typeof word === "string" || typeof word === "boolean";
         const number = values.ports[index];
         const text = !range && Number.isInteger(number) ? String(number) : reading(number, range);

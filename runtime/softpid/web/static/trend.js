@@ -1,8 +1,9 @@
 // A block's trend: which stretch of time it shows, its buttons, its legend and its download.
 
-import { Charts, PENS } from "./charts.js";
+import { Charts, penStyle } from "./charts.js";
 import { button, h, setText } from "./dom.js";
-import { clamp, clock, day, duration, elapsed, fixed, reading, withUnit } from "./format.js";
+import { clamp, clock, day, duration, elapsed, fixed, onOff, reading, withUnit } from "./format.js";
+import { describe, journal } from "./journal.js";
 
 const SPANS = [0.1, 0.5, 2, 5, 10, 30]
   .concat([1, 2, 5, 10, 20, 30].map((minutes) => minutes * 60))
@@ -81,12 +82,13 @@ export class Trend {
     this.moment = h("span.moment");
     const entries = this.pens.map((pen, index) => {
       const swatch = h("i");
-      swatch.style.borderTop = `2px ${PENS[pen].dash ? "dashed" : "solid"} ${PENS[pen].stroke}`;
+      const { label, dash, stroke } = penStyle(pen, this.pens);
+      swatch.style.borderTop = `2px ${dash ? "dashed" : "solid"} ${stroke}`;
       return h(
         "span",
         null,
         swatch,
-        this.block.protected ? PENS[pen].label : this.block.name,
+        this.pens.length > 1 || this.block.groups ? label : this.block.name,
         this.readouts[index],
       );
     });
@@ -112,6 +114,14 @@ export class Trend {
     const start =
       end >= 0 && !(this.columns[0][0] < 0) ? Math.max(end - this.span, 0) : end - this.span;
     return [start, start + this.span];
+  }
+
+  /** The journal's alarms and commands for the blocks on show. */
+  get marks() {
+    const names = this.block.groups ? this.pens.map((pen) => pen.split(".")[0]) : [this.block.name];
+    return journal.entries.filter(
+      ({ block, kind, change }) => names.includes(block) && (kind === "command" || change === "raised"),
+    );
   }
 
   togglePause() {
@@ -163,7 +173,7 @@ export class Trend {
       );
       if (!response.ok) throw new Error(await response.text());
       const href = URL.createObjectURL(await response.blob());
-      h("a", { href, download: `${this.catalog.name}-${this.block.name}.csv` }).click();
+      h("a", { href, download: `${this.catalog.name}-${this.block.groups ? "trend" : this.block.name}.csv` }).click();
       setTimeout(() => URL.revokeObjectURL(href), 60000);
       setText(this.outcome, "");
     } catch (error) {
@@ -205,12 +215,10 @@ export class Trend {
     const index = this.pointed ?? last;
     this.pens.forEach((pen, column) => {
       const value = pens[column][index];
-      setText(
-        this.readouts[column],
-        pen === "out"
-          ? withUnit(fixed(value, 1), "%")
-          : withUnit(reading(value, this.block.range), this.block.unit),
-      );
+      const { range, unit } = this.block.scales?.get(pen) ?? this.block;
+      let text = pen === "out" ? withUnit(fixed(value, 1), "%") : withUnit(reading(value, range), unit);
+      if (this.block.relay && pen === this.pens.at(-1)) text = onOff(value);
+      setText(this.readouts[column], text);
     });
     const [t, decimals] = [times[index], this.span < 30 && this.catalog.tick < 1 ? 3 : 0];
     let moment = "no data";
@@ -219,6 +227,8 @@ export class Trend {
         this.epoch === null
           ? `run time ${elapsed(t, decimals)}`
           : `${day(this.epoch + t)} ${clock(this.epoch + t, decimals)}`;
+    const isNear = (mark) => Math.abs(mark.t - t) < this.span / 100;
+    if (this.pointed !== null) moment = [...this.marks.filter(isNear).slice(-2).map(describe), moment].join(" · ");
     setText(this.moment, this.end === null ? moment : `PAUSED · ${moment}`);
   }
 

@@ -49,9 +49,11 @@ export class Tuning {
     );
   }
 
-  update({ settings: { pid } }) {
-    for (const [key, field] of this.fields)
+  update({ settings: { pid }, unsaved }) {
+    for (const [key, field] of this.fields) {
       field.show(this.scheduled.includes(key) ? "" : short(pid[key] || null, 5));
+      field.compare(unsaved[`pid.${key}`]);
+    }
     const form = this.fields[0][0] === "kp" ? "parallel" : pid.form;
     setText(
       this.note,
