@@ -85,6 +85,7 @@ export class Charts {
         {
           ...axis(),
           size: 56,
+          ...(this.block.groups && { label: this.block.scales.get(group[0]).unit || " ", labelSize: 20, labelFont: FONT }),
           space: 26,
           values: (_, values) => values.map((value) => short(value, 7)),
         },
