@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import softpid
-from softpid.blocks.block import leaves
+from softpid.blocks.tables import leaves
 from softpid.config import paths
 from softpid.engine import reuse
 from support import CONFIGS, config, event, transfer

@@ -4,11 +4,11 @@ import copy
 from functools import cache
 
 from safety.samples import SECTIONS, put, sample, wire_keys
-from softpid.blocks.block import leaves
 from softpid.blocks.catalog import BLOCKS
 from softpid.blocks.field.sensor import SensorBlock
 from softpid.blocks.field.valve import ValveBlock
 from softpid.blocks.loop.loop import Loop
+from softpid.blocks.tables import leaves
 
 LIMIT = 90  # every guard trips above this
 DRIVING = ("out", "heat", "cool", "valve", "out_ma", "out_psi")

@@ -4,9 +4,9 @@ import copy
 from functools import cache
 
 import softpid
-from softpid.blocks.block import leaves
 from softpid.blocks.catalog import BLOCKS
 from softpid.blocks.keys import SignalName
+from softpid.blocks.tables import leaves
 from softpid.config import paths
 from support import CONFIGS
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Protocol, TypeVar
 
-from pydantic import BaseModel, Field
+from pydantic import Field
 
 from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.ports import Port, Role, Scale, Signal, worst
 from softpid.blocks.spans import Dial, Span
+from softpid.blocks.tables import Leaf, leaves
 from softpid.graph.arrays import Lanes
 from softpid.graph.terms import Cell, Keep, Term
 from softpid_plants.declare import Table
@@ -17,7 +18,6 @@ _RESERVED_PORTS = (
     *("t", "mode", "quality", "alarms", "unacknowledged", "tripped", "held", "halt"),
     *("cascade", "tracking", "paused", "segment", "fresh"),
 )
-Leaf = float | str
 SWITCHED_OFF = "switched_off"
 """A controller's register that is 1 while its `off` is an operator's, and not just the file's."""
 
@@ -372,38 +372,6 @@ def _kind(leaf: Leaf) -> Hashable:
     if isinstance(leaf, SignalName):
         return "wire"
     return ("number", leaf == 0) if type(leaf) in (int, float) else leaf
-
-
-def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Leaf]]:
-    """Every plain value below a table, with its dotted key."""
-    if isinstance(value, BaseModel):
-        value = {key.removesuffix("_"): item for key, item in value.__dict__.items()}
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-        if item is None:
-            continue
-        if isinstance(item, float | str | int):
-            yield f"{prefix}{key}", item
-        else:
-            yield from leaves(item, f"{prefix}{key}.")
-
-
-def lookup(value: Any, key: str) -> Any:
-    """The value at a dotted key, or None where the key is left out."""
-    for part in key.split("."):
-        if value is None:
-            break
-        if isinstance(value, dict):
-            value = value.get(part)
-        elif isinstance(value, list | tuple):
-            value = value[int(part)]
-        else:
-            value = getattr(value, attribute(value, part))
-    return value
-
-
-def attribute(table: object, key: str) -> str:
-    """The name of a key's field. It ends in _ where Python or a method has that name already."""
-    return key + "_" if key + "_" in getattr(table, "__dict__", ()) else key
 
 
 def check_port_name(name: str, taken: Iterable[str] = ()) -> None:

@@ -8,9 +8,10 @@ import random
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
-from softpid.blocks.block import AnyBlock, Block, Blocks, lookup
+from softpid.blocks.block import AnyBlock, Block, Blocks
 from softpid.blocks.keys import SignalName
 from softpid.blocks.ports import BAD, Role, Signal
+from softpid.blocks.tables import lookup
 from softpid.graph.arrays import Lanes
 from softpid.graph.terms import Term, term
 

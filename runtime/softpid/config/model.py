@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from pydantic import Field, PrivateAttr, SkipValidation
 
-from softpid.blocks.block import AnyBlock, Block, leaves, lookup
+from softpid.blocks.block import AnyBlock, Block
 from softpid.blocks.catalog import BLOCKS
 from softpid.blocks.field.external import External
 from softpid.blocks.field.sensor import SensorBlock
@@ -19,7 +19,8 @@ from softpid.blocks.loop.loop import Loop
 from softpid.blocks.plants.plant import PlantBlock
 from softpid.blocks.ports import Scale
 from softpid.blocks.spans import Span
-from softpid.config import link_faults, paths
+from softpid.blocks.tables import leaves, lookup
+from softpid.config import paths
 from softpid.config.constants import with_value_blocks
 from softpid.config.devices import Input, Mqtt, Output
 from softpid.config.events import Change, Event
@@ -31,6 +32,7 @@ from softpid.config.plausible import plausible_spans
 from softpid.config.retention import History
 from softpid.config.scenarios import MAX_SCENARIOS, Scenario
 from softpid.config.ticks import last_tick
+from softpid.config.timeline import timeline
 from softpid.errors import InputError, nearest, placed, show_duration
 from softpid_plants.declare import Table
 
@@ -149,7 +151,7 @@ class Config(Table):
     def _check_together(self) -> None:
         self._check_run()
         self._check_structure()
-        self._read_events()
+        self._changes, self._link_changes = timeline(self)
         self._plausible = plausible_spans(self.blocks) if self.input else {}
 
     def in_order_of(self, other: "Config") -> "Config":
@@ -371,49 +373,3 @@ class Config(Table):
             raise InputError(
                 f"history.forget: there is no {name[:80]!r}; {nearest(name, self._blocks)}"
             )
-
-    def _read_events(self) -> None:
-        """Play the events through, so that each is checked against what came before it."""
-        blocks = dict(self._blocks)
-        self._changes = []
-        self._link_changes = {
-            f"{section}.{name}": [LinkChange(0.0, keys.link)]
-            for section in ("input", "output")
-            for name, keys in getattr(self, section).items()
-            if keys.link
-        }
-        for index, event in sorted(enumerate(self.event), key=lambda pair: pair[1].at):
-            try:
-                if link_faults.is_link(event.set):
-                    self._change_link(event)
-                    continue
-                name, key = self.locate(event.set)
-                before = blocks[name]
-                blocks[name] = self.changed_block(name, before, {key: event.to})
-                if event.to is None or event.to == {}:
-                    raise InputError("to: must be a value")
-                value = lookup(blocks[name], key)
-                single = isinstance(value, float | int | str) or value is None
-                for part, new in [(key, value)] if single else leaves(value, key + "."):
-                    old = lookup(before, part)
-                    if isinstance(new, SignalName) or isinstance(old, SignalName):
-                        raise InputError(f"{event.set}: an event cannot change the wiring")
-                    if event.over and (isinstance(new, str | bool) or old is None):
-                        raise InputError(f"{event.set}: only a number that is set can be ramped")
-                    if single or new != old:
-                        sets = {part: new, **before.implied(part, new)}
-                        self._changes += [Change(index, name, *pair) for pair in sets.items()]
-            except InputError as error:
-                raise InputError(f"event.{index} (at {show_duration(event.at)}): {error}") from None
-        for name, output in self.output.items():
-            changes = self._link_changes.get(f"output.{name}", ())
-            if output.is_switched and any(change.faults.code is not None for change in changes):
-                raise InputError(f"output.{name}.link.code: it sends words, so it has no codes")
-
-    def _change_link(self, event: Event) -> None:
-        section, wanted, *_ = paths.split(event.set)
-        tables = getattr(self, section.lower())
-        if (name := paths.match(wanted, tables)) is None:
-            raise InputError(f"{event.set}: there is no {wanted!r}; {nearest(wanted, tables)}")
-        changes = self._link_changes.setdefault(where := f"{section.lower()}.{name}", [])
-        changes.append(link_faults.changed(changes[-1].faults if changes else None, event, where))

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from softpid.blocks import cascade
-from softpid.blocks.block import Block, Blocks, lookup
+from softpid.blocks.block import Block, Blocks
 from softpid.blocks.keys import SignalName
 from softpid.blocks.ports import Role
 from softpid.blocks.standstill import Fate, Numbers, fate
+from softpid.blocks.tables import lookup
 from softpid.config.devices import Output
 from softpid.config.modbus import LIMITS, meant_by
 from softpid.config.model import Config

@@ -9,8 +9,8 @@ from collections.abc import Collection, Hashable
 from threading import Lock
 from typing import NamedTuple
 
-from softpid.blocks.block import Leaf, leaves
 from softpid.blocks.keys import SignalName
+from softpid.blocks.tables import Leaf, leaves
 from softpid.config.model import Config
 from softpid.engine.machine import Machine
 

@@ -7,8 +7,9 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from softpid.blocks.block import SWITCHED_OFF, is_switched_off, lookup
+from softpid.blocks.block import SWITCHED_OFF, is_switched_off
 from softpid.blocks.keys import Setting, SignalName
+from softpid.blocks.tables import lookup
 from softpid.config.loading import load
 from softpid.config.model import SECTIONS, Config
 from softpid.engine.memory import Write

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from softpid.blocks.block import lookup
 from softpid.blocks.keys import SignalName
+from softpid.blocks.tables import lookup
 from softpid.config.model import Config
 from softpid.errors import InputError
 from softpid.graph.arrays import Array

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from softpid.blocks.block import lookup
 from softpid.blocks.keys import SignalName
+from softpid.blocks.tables import lookup
 from softpid.config.model import Config
 from softpid.engine.llvm.event_table import due_at
 from softpid.engine.machine import Machine

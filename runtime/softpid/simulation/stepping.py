@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from softpid.blocks.block import leaves, lookup
 from softpid.blocks.keys import SignalName
+from softpid.blocks.tables import leaves, lookup
 from softpid.config.fault_codes import FaultCodes
 from softpid.config.loading import ConfigLike, config_of
 from softpid.engine.machine import Machine

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from softpid.blocks.block import leaves
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
+from softpid.blocks.tables import leaves
 from softpid.config.loading import parse_toml
 from softpid.config.model import Config
 from softpid.config.paths import assign, match

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from softpid.blocks import cascade
-from softpid.blocks.block import Block, lookup
+from softpid.blocks.block import Block
+from softpid.blocks.tables import lookup
 from softpid.live.scan.frames import Frame
 from softpid.live.session import Session
 from softpid.web import diagram

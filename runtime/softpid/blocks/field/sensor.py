@@ -5,10 +5,11 @@ from typing import ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from softpid.blocks.block import Block, Blocks, Settings, Standstill, Wiring, lookup
+from softpid.blocks.block import Block, Blocks, Settings, Standstill, Wiring
 from softpid.blocks.keys import Duration, Number, Range, SignalName, Source, Word
 from softpid.blocks.ports import BAD, GOOD, QUALITY, STALE, Port, Role, Scale, Signal, worst
 from softpid.blocks.spans import Span
+from softpid.blocks.tables import lookup
 from softpid.graph import terms
 from softpid.graph.kernel import Record, Unit, clamp, finite
 from softpid.graph.noise import normal

@@ -6,9 +6,10 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from softpid.blocks.block import Block, Blocks, Settings, Standstill, Wiring, lookup
+from softpid.blocks.block import Block, Blocks, Settings, Standstill, Wiring
 from softpid.blocks.keys import Duration, Percent, Range, Source, Word
 from softpid.blocks.ports import GOOD, Port, Role, Scale, Signal, percent
+from softpid.blocks.tables import lookup
 from softpid.graph.kernel import Record, Unit, clamp
 from softpid.graph.operations import Op
 from softpid.graph.terms import (

@@ -8,13 +8,14 @@ from typing import ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from softpid.blocks import cascade
-from softpid.blocks.block import SWITCHED_OFF, Block, Blocks, Restart, Standstill, Wiring, lookup
+from softpid.blocks.block import SWITCHED_OFF, Block, Blocks, Restart, Standstill, Wiring
 from softpid.blocks.field.sensor import range_behind
 from softpid.blocks.guards.alarms import ALARM, ALARMS, LASTING_FAULT, Alarms, button
 from softpid.blocks.guards.response import FREEZE, RISE, STALL
 from softpid.blocks.keys import SignalName, Wire, Word
 from softpid.blocks.ports import BAD, FREE, GOOD, HELD, TRIPPED, Port, Role, Signal, flag, worst
 from softpid.blocks.spans import Span
+from softpid.blocks.tables import lookup
 from softpid.errors import show_duration
 from softpid.graph.terms import RUNNING, Cell, Keep, Term, Value, select, term
 

@@ -1,8 +1,9 @@
 """Logic may feed back on itself, as in a PLC: such a signal is read one scan late."""
 
-from softpid.blocks.block import Blocks, Wiring, lookup
+from softpid.blocks.block import Blocks, Wiring
 from softpid.blocks.keys import SignalName
 from softpid.blocks.ports import GOOD, Role, Signal
+from softpid.blocks.tables import lookup
 from softpid.graph.terms import RUNNING, Cell, Term, select, term
 
 

@@ -5,11 +5,12 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from softpid.blocks.block import Block, Wiring, lookup
+from softpid.blocks.block import Block, Wiring
 from softpid.blocks.keys import Duration, Period, Wire, Word
 from softpid.blocks.library.glue import Points, interpolate
 from softpid.blocks.loop.pid_table import Positive
 from softpid.blocks.plants.transfer_block import realise
+from softpid.blocks.tables import lookup
 from softpid.graph.terms import Term, at_rest, delayed, held, sampled
 from softpid_plants.declare import Table
 from softpid_plants.notation import read_path

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import ClassVar
 
 from softpid.blocks import cascade, last_good
-from softpid.blocks.block import Blocks, Restart, Standstill, Wiring, lookup
+from softpid.blocks.block import Blocks, Restart, Standstill, Wiring
 from softpid.blocks.field.valve import ValveBlock
 from softpid.blocks.guards.protection import Protected
 from softpid.blocks.keys import SignalName
@@ -16,6 +16,7 @@ from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
 from softpid.blocks.loop.relay_table import Relay
 from softpid.blocks.ports import QUALITY, TRIPPED, Port, Role, Scale, Signal, flag, percent
 from softpid.blocks.spans import Dial, Span
+from softpid.blocks.tables import lookup
 from softpid.graph.terms import term
 
 _EXTRAS = {

@@ -4,9 +4,10 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from itertools import pairwise
 
-from softpid.blocks.block import AnyBlock, Wiring, leaves
+from softpid.blocks.block import AnyBlock, Wiring
 from softpid.blocks.plants.plant import PlantBlock, process_port
 from softpid.blocks.ports import Port
+from softpid.blocks.tables import leaves
 from softpid.graph.arrays import Lanes
 from softpid.graph.terms import ContinuousState, Term, delayed, term
 from softpid_plants.notation import read_path

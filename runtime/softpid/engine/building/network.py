@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import BaseModel
 
-from softpid.blocks.block import AnyBlock, Block, attribute, lookup
+from softpid.blocks.block import AnyBlock, Block
 from softpid.blocks.cascade import devices
 from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.loop.timing import once_in, since_last
 from softpid.blocks.ports import Signal
+from softpid.blocks.tables import attribute, lookup
 from softpid.config.model import Config
 from softpid.engine.building.cycles import STATUS, Reference, untangle
 from softpid.engine.building.systems import System

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from softpid.blocks.block import SWITCHED_OFF, is_switched_off, lookup
+from softpid.blocks.block import SWITCHED_OFF, is_switched_off
 from softpid.blocks.keys import Setting
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
+from softpid.blocks.tables import lookup
 from softpid.engine.legend import Memory, View
 from softpid.engine.llvm.event_table import (
     DONE,

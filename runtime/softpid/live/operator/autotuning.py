@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from softpid.blocks.block import leaves
 from softpid.blocks.keys import Setting
 from softpid.blocks.loop import relay
 from softpid.blocks.loop.loop import Loop
 from softpid.blocks.loop.relay_table import WATCHED, Relay
 from softpid.blocks.ports import GOOD
+from softpid.blocks.tables import leaves
 from softpid.config.messages import validate
 from softpid.errors import InputError, log, nearest
 from softpid.live.scan.runtime import Runtime

@@ -6,12 +6,13 @@ from functools import partial
 from typing import NotRequired, TypedDict, cast
 
 from softpid.blocks import cascade
-from softpid.blocks.block import SWITCHED_OFF, Block, leaves, lookup
+from softpid.blocks.block import SWITCHED_OFF, Block
 from softpid.blocks.catalog import BLOCKS
 from softpid.blocks.keys import Setting, SignalName
 from softpid.blocks.loop.loop import Loop
 from softpid.blocks.loop.pid_records import MANUAL
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
+from softpid.blocks.tables import leaves, lookup
 from softpid.config.messages import retuned
 from softpid.config.risks import left_running
 from softpid.errors import InputError, log, nearest

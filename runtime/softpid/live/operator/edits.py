@@ -1,7 +1,7 @@
 """What differs between two versions of a config."""
 
-from softpid.blocks.block import leaves
 from softpid.blocks.keys import Setting
+from softpid.blocks.tables import leaves
 
 FOLLOWERS = ("manual", "local_setpoint", "pid.bias")
 """Keys that take their value from the run when they are left out."""

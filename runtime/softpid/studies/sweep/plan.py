@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from softpid.blocks.block import lookup
+from softpid.blocks.tables import lookup
 from softpid.config import paths
 from softpid.config.model import SECTIONS, Config
 from softpid.config.ticks import last_tick

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from softpid.blocks.block import leaves
+from softpid.blocks.tables import leaves
 from softpid.config.model import Config
 from softpid.engine.group import ran_away
 from softpid.engine.machine import Machine

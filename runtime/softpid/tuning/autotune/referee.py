@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from softpid.analysis.loops.gains import Gains
-from softpid.blocks.block import lookup
 from softpid.blocks.loop import relay
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
 from softpid.blocks.loop.relay_table import WATCHED
+from softpid.blocks.tables import lookup
 from softpid.engine.llvm.event_table import due_at
 from softpid.engine.machine import Machine, Trace
 from softpid.engine.memory import Write
