@@ -110,6 +110,10 @@ def read_inputs(
         raise InputError(f"{config.source or 'config'}: it has no [input] to read")
     address = broker_address(config.mqtt.broker) if config.mqtt else None
     address = broker_option(broker) if broker else address
+    if address and not address.port and any(keys.topic for keys in config.input.values()):
+        raise InputError(
+            "no device can be on a broker that is not running; give its URL as --broker"
+        )
     look = _Look(config)
     log.addFilter(quiet := lambda _: False)  # each reason is in the table instead
     try:

@@ -60,7 +60,8 @@ def test_the_journal_outlives_a_restart(visit, tmp_path):
     with process("run", file, "--history", history, "--web", 0) as child:
         address = next(filter(None, (re.search(r"http://[\d.:]+/", k) for k in child.stderr)))[0]
         page = visit(f"{address}#/journal")
-        expect(entries(page).last).to_contain_text(re.compile(r"High raised.*PV about 1[78]\d"))
+        story = ["High stands at the start", "the run starts", r"High raised.*PV about 1[78]\d"]
+        expect(entries(page)).to_contain_text([*map(re.compile, story)])
         child.send_signal(signal.SIGTERM)
 
 
@@ -101,6 +102,17 @@ def test_changed_values_are_marked_and_saved_with_the_files_comments(visit, tmp_
         press(page, "Save to file"), press(page, "Save")
         expect(page.locator(".plate")).to_contain_text("oven.toml has been edited since")
         file.write_bytes(FILE.encode())
+        press(page, "Save to file")
+        site.operate("TIC1", ti=9)
+        press(page, "Save")
+        expect(page.locator(".plate")).to_contain_text("changed meanwhile")
+        site.operate("TIC1", ti=30)
+        expect(page.locator(".field.unsaved")).to_have_count(2)
+        press(page, "Save to file")
+        page.get_by_role("checkbox", name="setpoint").uncheck()
+        press(page, "Save")
+        expect(page.locator(".plate")).to_contain_text("Saved to the file.")
+        expect(page.locator(".field.unsaved .name")).to_have_text(["Setpoint"])
         press(page, "Save to file"), press(page, "Save")
         expect(page.locator(".field.unsaved")).to_have_count(0)
         assert site.session.config.loop["TIC1"].setpoint == 45.5

@@ -10,7 +10,7 @@ async def test_a_shelf_runs_out_and_needs_the_token():
     async with Bench(oven(alarms={"high": 100})) as bench:
         bench.tick()
         page, guest = await bench.page(), await bench.page(None)
-        for kind, given in (("shelve", ["high", 60]), ("save", None)):
+        for kind, given in (("shelve", ["high", 60]), ("save", {"setpoint": 3})):
             message = {"type": kind, "target": "TIC1"} | ({"value": given} if given else {})
             assert "needs the token" in (await guest.ask(message, "reply"))["error"]
         assert "cannot be shelved" in (await page.write("shelve", "TIC1", ["trip", 60]))["error"]

@@ -74,6 +74,7 @@ class SaveMessage(PageMessage):
     type: Literal["save"]
     id: int = 0
     target: str
+    value: dict[str, bool | float | str | None]
 
 
 Change = WriteMessage | ShelveMessage | SaveMessage
@@ -196,7 +197,7 @@ class BrowserSocket:
             raise InputError(NEEDS_TOKEN)
         hub, origin = self.hub, f"web {self.request.remote}"
         if isinstance(message, SaveMessage):  # which ends even if the page is closed meanwhile
-            return await asyncio.shield(hub.saver.save(message.target, origin))
+            return await asyncio.shield(hub.saver.save(message.target, message.value, origin))
         if isinstance(message, ShelveMessage):
             return hub.board.shelf.shelve(message.target, *message.value, origin)
         commands = hub.session.commands

@@ -41,6 +41,8 @@ class Hub:
         session.on_reload.append(self._read_config)
 
     def _read_config(self) -> None:
+        if self.saver.is_saving:  # which changes nothing that is laid out
+            return
         self._file_is_due = True
         self.catalog = encoded({"type": "catalog", **self.board.catalog()})
         self.faceplate = lru_cache(64)(self._faceplate)

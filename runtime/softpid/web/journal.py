@@ -90,20 +90,23 @@ class Journal:
             words = ("acknowledged", None) if is_unseen else ("cleared", "raised")
             for bit, alarm in enumerate(ALARMS):
                 if (before ^ after) >> bit & 1 and (change := words[after >> bit & 1]):
-                    self._add(Entry(*place, alarm, change, value))
+                    self._add(Entry(*place, alarm, _change(change, tick), value))
 
     def read_earlier(self, path: Path) -> list[Entry]:
         """It may run on any thread."""
         found, speed = [], self._session.runtime.speed
         latest = f"WHERE time < ? ORDER BY time DESC, rowid DESC LIMIT {MOST_ENTRIES}"
         with suppress(InputError), schema.reading(path) as db:
+            for (at,) in db.execute(f"SELECT time FROM runs {latest}", (self._began,)).fetchall():
+                found.append(Entry(at, (at - self._began) * speed, "", "command", "the run starts"))
             asked = f"SELECT time, target, command, origin, error FROM commands {latest}"
             for at, *told in db.execute(asked, (self._began,)).fetchall():
                 found.append(_command(at, (at - self._began) * speed, *told))
-            asked = f"SELECT time, block, alarm, change FROM alarms {latest}"
-            for row, (at, block, *what) in enumerate(db.execute(asked, (self._began,)).fetchall()):
-                entry = Entry(at, (at - self._began) * speed, block, *what)
-                if row < MOST_LOOKED_UP and block in self._pvs and what[0] != "bad_pv":
+            asked = f"SELECT time, block, alarm, change, tick FROM alarms {latest}"
+            rows = db.execute(asked, (self._began,)).fetchall()
+            for row, (at, block, alarm, *change) in enumerate(rows):
+                entry = Entry(at, (at - self._began) * speed, block, alarm, _change(*change))
+                if row < MOST_LOOKED_UP and block in self._pvs and alarm != "bad_pv":
                     parts = samples(db, [self._pvs[block]], at, at + 2)
                     pv = next((part[0, -1] for part in parts if len(part)), math.nan)
                     entry = entry._replace(value=listed(np.array([pv]))[0], note="about")
@@ -114,6 +117,11 @@ class Journal:
     def put_first(self, earlier: list[Entry]) -> None:
         self._entries = deque([*earlier, *self._entries], maxlen=MOST_ENTRIES)
         self._count += MOST_ENTRIES  # so that each page gets all of them anew
+
+
+def _change(change: str, tick: int) -> str:
+    """A trip that a restart has taken over is no new one."""
+    return "stands at the start" if change == "raised" and not tick else change
 
 
 def _command(at: float, t: float, target: str, command: str, origin: str, error: object) -> Entry:

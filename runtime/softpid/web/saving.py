@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 
 from softpid.blocks.keys import Setting
@@ -16,6 +17,10 @@ from softpid.tuning.writing import write_settings
 
 # A mode is left out: a file that starts a loop in manual or off is a decision of its own.
 _SAVED = re.compile(r"setpoint|value|pid\.(kc|band|ti|td|kp|ki|kd|form|action)")
+
+
+def _rounded(key: str, value: Setting) -> Setting:
+    return float(f"{value:.6g}") if key.startswith("pid.") and isinstance(value, float) else value
 
 
 class Saver:
@@ -40,17 +45,32 @@ class Saver:
         except InputError:  # as on the way of a ramp between two valid settings
             return {}
         is_wired = {key for key, _ in (*block.wires(), *session.config.blocks[name].wires())}
-        return {k: pair for k, pair in found.items() if _SAVED.fullmatch(k) and k not in is_wired}
+        return {
+            key: (was, _rounded(key, now))
+            for key, (was, now) in found.items()
+            if _SAVED.fullmatch(key) and key not in is_wired and was != _rounded(key, now)
+        }
 
-    async def save(self, name: str, origin: str) -> Reply:
-        """The run then takes the file up, so that a restart does not see it as a later edit."""
+    @property
+    def is_saving(self) -> bool:
+        return self._lock.locked()
+
+    async def save(self, name: str, edits: Mapping[str, Setting], origin: str) -> Reply:
+        """`edits` are what the operator has seen and agreed to.
+
+        The run then takes the file up, so that a restart does not see it as a later edit.
+        """
         session = self._session
         async with self._lock:
             values = session.file_values
             if not session.file or name not in session.config.blocks:
                 raise InputError("this run did not come from a file")
-            if not (edits := {key: now for key, (_, now) in self.unsaved(name).items()}):
-                raise InputError("nothing differs from the file")
+            if not edits:
+                raise InputError("nothing was chosen")
+            tables = {key.partition(".")[0] for key in edits}  # gains go only together
+            found = self.unsaved(name).items()
+            if edits != {key: now for key, (_, now) in found if key.partition(".")[0] in tables}:
+                raise InputError("the values have changed meanwhile; look at them, and save again")
             running, where = session.config, session.config.path_of(name)
             on_disk = await asyncio.to_thread(load, session.file, values)
             if differences(running, on_disk):

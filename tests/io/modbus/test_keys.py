@@ -54,6 +54,11 @@ def test_a_risk_gets_a_warning(keys, message):
     assert any(message in warning for warning in softpid.check(system(**keys))["warnings"])
 
 
+def test_io_needs_a_broker_that_is_running():
+    with pytest.raises(softpid.InputError, match="give its URL"):
+        softpid.read_inputs(config(input={"t": {"topic": "t"}}), broker="embedded:0")
+
+
 def test_a_server_without_a_host_is_on_loopback_and_letter_case_does_not_matter():
     made = system({"listen": "TCP://:5020"}, {"modbus": "Rack", "register": "Holding: 0x10"})
     assert (made.modbus["rack"].endpoint.host, made.input["probe"].at.address) == ("127.0.0.1", 16)

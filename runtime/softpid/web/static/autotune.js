@@ -105,7 +105,7 @@ function proposal(test, present) {
       `Ultimate gain ${short(test.ultimate_gain, 3)}, period ${duration(test.ultimate_period)}.`,
     ),
     h("table.proposal", null, h("thead", null, head), h("tbody", null, rows)),
-    h("p.note", null, `Model ${test.model}. On it, ${margins(test)}.`),
+    h("p.note", null, `Model ${test.model}, in % of range per % of output. On it, ${margins(test)}.`),
     fitted(test.record),
     predicted(test.response),
     test.notes.map((note) => h("p.note", null, note)),

@@ -28,7 +28,7 @@ function row(entry, blocks, isNamed) {
     h(
       "span.what",
       null,
-      isAlarm && symbol(priority(entry.kind), entry.change === "raised", false),
+      isAlarm && symbol(priority(entry.kind), !["cleared", "acknowledged"].includes(entry.change), false),
       describe(entry),
       h("small", null, isAlarm ? value && `PV ${entry.note} ${value}` : entry.note),
     ),

@@ -168,6 +168,7 @@ export class Plate {
       const safe = "safe_output" in settings ? `at the safe ${short(settings.safe_output)} %` : "off";
       const reasons = [
         [state.tripped, `Tripped: output ${safe}.`],
+        [state.held && state.quality !== "good", `No good PV: output ${safe}.`],
         [state.held, `Held by a permit, a blind guard, a program or a sequence: output ${safe}.`],
         [state.mode === "off", `Off: output ${safe}.`],
         [

@@ -44,8 +44,9 @@ export class Tuning {
     const edited = this.fields.filter(([, field]) => field.isEdited);
     if (!edited.length) throw new Error("nothing was changed");
     const time = (field) => (["", "none"].includes(field.text.toLowerCase()) ? null : field.text);
+    const gain = (key, field) => (["ki", "kd"].includes(key) && !time(field) ? 0 : field.number);
     return Object.fromEntries(
-      edited.map(([key, field]) => [key, isTime(key) ? time(field) : field.number]),
+      edited.map(([key, field]) => [key, isTime(key) ? time(field) : gain(key, field)]),
     );
   }
 
