@@ -46,8 +46,8 @@ def main() -> int:
     for name in [name for name in each if name != "softpid"]:
         least = 100 if name == "simple-pid" else None
         report(f"softpid's speed over {name}'s", each[name] / each["softpid"], "times", least=least)
-    short = best_times(run=lambda: with_softpid(10_000))["run"]
-    report("a run of 10,000 ticks, with setting up", short * 1e3, "ms")
+    if in_c:
+        report("softpid's time over C's", each["softpid"] / each["C"], "times", most=1.4)
     return any(miss > AGREEMENT[name] for name, miss in misses.items())
 
 

@@ -56,7 +56,7 @@ def against_peers():
     if builds["c32"]:
         in_c = min(times[name] for name in builds)
         report("one loop-tick, C", in_c / loop_ticks * 1e9, "ns")
-        report("time on one thread over C's", times["one"] / in_c, "times", most=2)
+        report("time on one thread over C's", times["one"] / in_c, "times", most=1.5)
         report("C's speed on two threads over one", times["c16"] / times["halves"], "times")
         ours = [result[f"loop1.{name}"] for name in ("iae", "ise")]
         misses.append(np.abs(builds["c32"](kc, ti, TICKS)[1:3] / ours - 1).max())

@@ -84,6 +84,8 @@ class Hub:
 
     async def _read_earlier(self) -> None:
         if path := self.session.history:
+            if self.session.store_commands:  # and so this run's start
+                await self.session.store_commands()
             reading = self.keeper.reader.submit(self.journal.read_earlier, path)
             self.journal.put_first(await asyncio.wrap_future(reading))
 
