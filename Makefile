@@ -7,7 +7,7 @@ demo: install
 	$(BIN)/softpid demo
 
 test: install
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 3 --dist worksteal --durations 10
 
 # A wheel, on another Python, outside the checkout.
 smoke: install

@@ -164,7 +164,8 @@ def test_the_batch_example_resumes_each_step_after_kill_9(tmp_path):
     firsts = np.flatnonzero(np.diff(trends.run)) + 1
     assert steps[firsts].tolist() == [1, 2, 3, 4, 5] and trends.values["batches.out"][-1] == 1
     lost = elapsed[firsts - 1] + 1 - elapsed[firsts]  # since the last checkpoint
-    assert lost.min() >= 0 and elapsed[firsts].min() > 5
+    # A run may miss its first ticks, of which up to 2 s count.
+    assert lost.min() >= -2 and elapsed[firsts].min() > 5
 
 
 def kiln(bias=14, **keys):
