@@ -81,8 +81,8 @@ async def reload(
         log.info("reloaded %s: %s", path, listed(changes) or "nothing has changed")
         applied = {key: now for key, (_, now) in edits.items()}
         outcome |= {"command": f"reload: {listed(changes) or 'no change'}", "applied": applied}
-    for listener in () if is_in_force else session.commands.listeners:
-        listener(outcome)
+    if not is_in_force:
+        session.commands.tell(outcome)
     return outcome["ok"]
 
 

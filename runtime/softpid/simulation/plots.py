@@ -56,9 +56,8 @@ def plotted_signals(config: Config) -> list[str]:
 
 def plot_run(config: Config, time: Array, signals: Mapping[str, Array], path: PlotPath) -> "Figure":
     needed = ("sp", "pv", "out", "quality")
-    loops = [k for k in config.scored if all(f"{k}.{port}" in signals for port in needed)][
-        :MAX_LOOPS
-    ]
+    kept = [k for k in config.scored if all(f"{k}.{port}" in signals for port in needed)]
+    loops = kept[:MAX_LOOPS]
     others = [name for name in _others(config) if name in signals]
     others = others if loops else others or list(signals)[:MAX_OTHERS]
     if not (loops or others):

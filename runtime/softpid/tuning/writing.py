@@ -70,9 +70,7 @@ def write_tunings(config: Config, tables: Mapping[str, Mapping[str, object]]) ->
             "%s: the tuning was made with another %s than the file has, and may not suit the file",
             *(config.source, listed(odd)),
         )
-    content = _encoded(new, path.read_bytes())
-    with replacing(path) as draft:
-        draft.write_bytes(content)
+    _rewrite(path, new)
 
 
 def write_settings(path: Path, where: str, values: Mapping[str, Any]) -> None:
@@ -98,7 +96,11 @@ def write_settings(path: Path, where: str, values: Mapping[str, Any]) -> None:
     wanted = before.with_values({f"{where}.{key}": value for key, value in values.items()})
     if dict(leaves(wanted)) != dict(leaves(after)):
         raise InputError(f"{path.name}: cannot edit this layout safely; copy the values by hand")
-    content = _encoded(new, path.read_bytes())
+    _rewrite(path, new)
+
+
+def _rewrite(path: Path, text: str) -> None:
+    content = _encoded(text, path.read_bytes())
     with replacing(path) as draft:
         draft.write_bytes(content)
 

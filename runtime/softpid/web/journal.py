@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softpid.blocks.guards.alarms import ALARMS
+from softpid.blocks.guards.alarms import alarm_changes
 from softpid.errors import InputError
 from softpid.history import schema
 from softpid.history.reading import samples
@@ -87,10 +87,8 @@ class Journal:
             (value,) = listed(pvs[tick][index : index + 1]) if tick in pvs else (None,)
             ago = 0.0 if runtime.is_stepped else (int(frames.ticks[-1]) - tick) * runtime.period
             place = now - ago, tick * runtime.config.tick, self._names[index]
-            words = ("acknowledged", None) if is_unseen else ("cleared", "raised")
-            for bit, alarm in enumerate(ALARMS):
-                if (before ^ after) >> bit & 1 and (change := words[after >> bit & 1]):
-                    self._add(Entry(*place, alarm, _change(change, tick), value))
+            for alarm, change in alarm_changes(before, after, is_unseen=bool(is_unseen)):
+                self._add(Entry(*place, alarm, _change(change, tick), value))
 
     def read_earlier(self, path: Path) -> list[Entry]:
         """It may run on any thread."""

@@ -77,8 +77,7 @@ class Saver:
                 raise InputError(f"{session.file.name} has been edited since; reload it first")
             await asyncio.to_thread(write_settings, session.file, where, edits)
             text = f"save {listed(list(edits))} to {session.file.name}"
-            for listener in session.commands.listeners:
-                listener(CommandRecord(ok=True, origin=origin, target=name, command=text))
+            session.commands.tell(CommandRecord(ok=True, origin=origin, target=name, command=text))
             await reload(session, session.file, values, is_in_force=True)
             await self.look_at_file()
         if overruled := [path for key in edits if (path := f"{where}.{key}") in values]:

@@ -27,8 +27,9 @@ class Shelf:
         self._until[name, alarm] = self._clock() + seconds
         text = f"shelve {alarm} for {show_duration(seconds)}" if seconds else f"unshelve {alarm}"
         log.info("command from %s to %s: %s", origin, name, text)
-        for listener in self._session.commands.listeners:
-            listener(CommandRecord(ok=True, origin=origin, target=name, command=text))
+        self._session.commands.tell(
+            CommandRecord(ok=True, origin=origin, target=name, command=text)
+        )
         return {"ok": True}
 
     def left(self) -> dict[str, dict[str, float]]:

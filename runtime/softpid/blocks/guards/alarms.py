@@ -1,5 +1,6 @@
 """One alarm, and the table that sets a block's alarms."""
 
+from collections.abc import Iterator
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -126,6 +127,14 @@ class Alarms(Table):
     def configured(self) -> list[str]:
         names = (*LIMITS, "deviation", "no_response", "frozen")
         return [name for name in names if getattr(self, name) is not None]
+
+
+def alarm_changes(before: int, after: int, *, is_unseen: bool) -> Iterator[tuple[str, str]]:
+    """Each alarm and what became of it, between two values of `alarms` or of `unacknowledged`."""
+    words = ("acknowledged", None) if is_unseen else ("cleared", "raised")
+    for bit, alarm in enumerate(ALARMS):
+        if (before ^ after) >> bit & 1 and (change := words[after >> bit & 1]):
+            yield alarm, change
 
 
 def button(wiring: Wiring, key: str) -> Term:

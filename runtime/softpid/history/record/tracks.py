@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from softpid.blocks.guards.alarms import ALARMS
+from softpid.blocks.guards.alarms import alarm_changes
 from softpid.graph.arrays import Array, Indices
 from softpid.history import schema
 from softpid.history.record.writer import Writer
@@ -75,12 +75,10 @@ class AlarmTrack:
         changes = np.argwhere(bits[1:] != bits[:-1]).tolist()
         for row, column in changes:
             before, after = bits[row : row + 2, column].tolist()
-            words = ("acknowledged", None) if column % 2 else ("cleared", "raised")
-            for bit, alarm in enumerate(ALARMS):
-                if (before ^ after) >> bit & 1 and (change := words[after >> bit & 1]):
-                    when = {"tick": int(ticks[row]), "time": float(times[row])}
-                    what = {"block": self._blocks[column // 2], "alarm": alarm, "change": change}
-                    self.writer.put("alarms", next(self._count), when | what)
+            for alarm, change in alarm_changes(before, after, is_unseen=bool(column % 2)):
+                when = {"tick": int(ticks[row]), "time": float(times[row])}
+                what = {"block": self._blocks[column // 2], "alarm": alarm, "change": change}
+                self.writer.put("alarms", next(self._count), when | what)
         return bool(changes)
 
 

@@ -133,9 +133,12 @@ class Commands:
         text = _shown(command)
         outcome = "applied" if reply["ok"] else f"refused: {reply['error']}"
         log.info("command from %s to %s %s %s", origin, ascii(str(target)[:80]), text, outcome)
-        for listener in self.listeners:
-            listener({**reply, "origin": origin, "target": target, "command": text})
+        self.tell({**reply, "origin": origin, "target": target, "command": text})
         return reply
+
+    def tell(self, record: CommandRecord) -> None:
+        for listener in self.listeners:
+            listener(record)
 
     def _warnings(self, name: str, values: Checked) -> Iterator[str]:
         """What a command that has been taken may not do as its sender expects."""
