@@ -216,3 +216,9 @@ def test_the_command_and_its_reports(cli, tmp_path):
     assert [(one["name"], one["verdict"]) for one in passed["scenarios"]] == [("Calm", "pass")]
     assert json.loads(cli("test", file, "--json").out)["verdict"] == "fail"
     assert cli("test", file, "--only", "clam").code == cli("test", file, "--lockstep").code == 2
+
+
+def test_bad_input_leaves_no_earlier_verdict(cli, tmp_path):
+    (junit := tmp_path / "j.xml").write_text('<testsuites failures="0"/>')
+    assert cli("test", tmp_path / "missing.toml", "--junit", junit).code == 2
+    assert not junit.exists()

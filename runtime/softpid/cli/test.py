@@ -1,4 +1,5 @@
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -35,6 +36,10 @@ def command(
     from softpid.testbench.bench import test
 
     common.check_outputs(file, junit, report)
+    for path in (junit, report):  # or a run that ends early would leave an earlier pass on show
+        if path and path.is_file() and not path.is_symlink():
+            with suppress(OSError):  # writing it says why
+                path.unlink()
     onlooker = _Onlooker()
     with onlooker.bar:
         verdicts = test(
