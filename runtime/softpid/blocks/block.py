@@ -65,6 +65,9 @@ class Standstill(Settings, Protocol):
     def is_known(self, key: str) -> bool:
         """Whether the key's signal is settled by a controller or a guard, or is a number."""
 
+    def is_withheld(self, key: str) -> bool:
+        """Whether the key's signal is false only because it has been stopped, as a latch is."""
+
 
 class Restart(Protocol):
     """A block whose cells and settings have been taken over from an earlier run."""
@@ -237,8 +240,8 @@ class Block(Table):
         """What else is set whenever an event or a command sets a key to a value."""
         return {}
 
-    def obstacle(self, key: str, value: object, now: Callable[[str], float]) -> str | None:
-        """Why an operator's command would do nothing, going by the block's signals."""
+    def obstacle(self, name: str, value: object, now: Mapping[str, float]) -> str | None:
+        """Why an operator's `command` would do nothing, by the signals' present values."""
         return None
 
     def clock(self, now: float, run_time: float) -> dict[str, float]:
@@ -317,8 +320,8 @@ class Block(Table):
         """The setpoint that it works to while its setpoint's wire has a value, unless it idles."""
         return None
 
-    def holders(self, blocks: Blocks) -> Iterator[str]:
-        """What may be holding it at its safe output, in words."""
+    def holders(self, name: str, now: Mapping[str, float]) -> Iterator[str]:
+        """What may be holding it at its safe output, in words, by the signals' present values."""
         yield from ()
 
     def guard(self) -> SignalName | None:

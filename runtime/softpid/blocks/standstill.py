@@ -189,6 +189,14 @@ class _Block:
         wire = lookup(self.block, key)
         return not isinstance(wire, SignalName) or wire in self.scene.decided
 
+    def is_withheld(self, key: str) -> bool:
+        wire = lookup(self.block, key)
+        if not isinstance(wire, SignalName) or not (signal := self.scene.still.get(wire)):
+            return False
+        port = self.scene.blocks[wire.block].port(wire.port)
+        is_stopped = port.flag and port.role is Role.RESULT and signal.forced.number
+        return bool(is_stopped and signal.quality.number and not signal.value.number)
+
     def fixed(self, key: str) -> Term:
         return term(lookup(self.block, key) or 0.0)
 

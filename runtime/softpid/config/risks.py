@@ -81,6 +81,11 @@ def _loose_outputs(config: Config, safe: Mapping[str, Safe]) -> Iterator[str]:
                 f"{where}: a stop switches it on, with every loop at its safe_output; if that is "
                 "not meant, set safe_output on those loops, or else say so with safe"
             )
+        elif output.safe is None and _is_inverted(config, output, on_stop):
+            yield (
+                f"{where}: a stop, a trip or a hold switches it on, as its logic is true when what "
+                "it reads is off; if that is not meant, set safe = 0, or else say so with safe"
+            )
         is_reversed = _is_on(config, output, output.safe) > _is_on(config, output, found.on_stop)
         if found.guards and found.is_forced and is_reversed:
             yield (
@@ -125,6 +130,18 @@ def _is_left_on(config: Config, output: Output, value: float) -> bool:
     return output.safe is None and is_default and _is_on(config, output, value)
 
 
+def _is_inverted(config: Config, output: Output, on_stop: float | None) -> bool:
+    """As by `not heater`. A siren that a guard switches on is meant to be on."""
+    blocks, wire = config.blocks, output.source
+    wires = (w for name in cascade.behind(wire, blocks) for w in blocks[name].drivers().values())
+    return (
+        blocks[wire.block].IS_LOGIC
+        and blocks[wire.block].port(wire.port).role is Role.RESULT
+        and _is_on(config, output, on_stop)
+        and all(blocks[w.block].port(w.port).role is not Role.GUARD for w in wires)
+    )
+
+
 def _is_percent(config: Config, output: Output) -> bool:
     numbers = (*(config.scale(output.source).range or ()), output.safe or 0)
     return all(0 <= number <= 100 for number in numbers)
@@ -164,8 +181,8 @@ def _unguarded(config: Config) -> Iterator[str]:
         if not is_guarded and _reads_device(config, name):
             yield (
                 f"{config.path_of(name)}: it drives a device and has no guard, so a probe that "
-                "falls out leaves a heater on; add high_high and no_response to its alarms, and "
-                "list them in trip"
+                "falls out leaves it on; add no_response and a limit such as high_high to its "
+                "alarms, and list them in trip"
             )
         for plant, device in () if block.guard() else _hidden_devices(block, blocks):
             yield (

@@ -1,5 +1,6 @@
 """A config's events, as changes of single values."""
 
+import math
 from typing import TYPE_CHECKING
 
 from softpid.blocks.keys import SignalName
@@ -48,11 +49,25 @@ def timeline(config: "Config") -> tuple[list[Change], LinkChanges]:
                     found += [Change(index, name, *pair) for pair in sets.items()]
         except InputError as error:
             raise InputError(f"event.{index} (at {show_duration(event.at)}): {error}") from None
+    _check_commands(config, found)
     for name, output in config.output.items():
         changes = links.get(f"output.{name}", ())
         if output.is_switched and any(change.faults.code is not None for change in changes):
             raise InputError(f"output.{name}.link.code: it sends words, so it has no codes")
     return found, links
+
+
+def _check_commands(config: "Config", changes: list[Change]) -> None:
+    """A block takes one command on each tick, so a second would wipe out the first."""
+    first: dict[tuple[str, float], Change] = {}
+    for change in (change for change in changes if change.key == "command"):
+        tick = math.ceil(min(config.event[change.event].at / config.tick - 1e-9, 1e18))
+        earlier, first[change.block, tick] = first.get((change.block, tick)), change
+        if earlier and earlier.value not in ("hold", "none") and change.value != "abort":
+            raise InputError(
+                f"event.{change.event}: its {change.value} falls on the same tick as the "
+                f"{earlier.value} of event.{earlier.event}, which would be lost; move one of them"
+            )
 
 
 def _change_link(config: "Config", links: LinkChanges, event: Event) -> None:

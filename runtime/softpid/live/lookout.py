@@ -17,6 +17,9 @@ class Lookout:
         alarmed = [name for name, block in config.blocks.items() if block.has_alarms]
         self._signals = [(name, "alarms") for name in alarmed]
         self._signals += [(name, "held") for name in alarmed if config.blocks[name].MODES]
+        for name, block in config.blocks.items():
+            if "state" in block.PORTS:
+                self._signals.append((name, "state"))
         self._signals += [(name, "quality") for name in config.input]
         signals = [f"{name}.{port}" for name, port in self._signals]
         self._columns = np.array([runtime.columns[signal] for signal in signals], int)
@@ -56,10 +59,14 @@ class Lookout:
         elif port == "quality":
             level = logging.INFO if after == GOOD else logging.WARNING
             log.log(level, "input.%s is %s %s", name, QUALITIES[int(after)], at)
+        elif port == "state":
+            word = self.runtime.config.blocks[name].port(port).words[int(after)]
+            log.log(
+                logging.WARNING if word == "failed" else logging.INFO, "%s is %s %s", name, word, at
+            )
         elif after:
             level = logging.INFO if self._started_at is None else logging.WARNING
-            why = ", or ".join(self.runtime.config.blocks[name].holders(self.runtime.config.blocks))
-            log.log(level, "%s is held at its safe output %s: %s", name, at, why)
+            log.log(level, "%s is held at its safe output %s%s", name, at, self._holders(name))
         else:
             log.info("%s is no longer held %s", name, at)
 
@@ -78,6 +85,12 @@ class Lookout:
         blocks, frame = self.runtime.config.blocks, self.runtime.latest()
         cause = blocks[name].standing_cause(name, frame, blocks) if frame else None
         return f", by {cause}" if cause else ""
+
+    def _holders(self, name: str) -> str:
+        """Only while it is still held, as the signals have moved on otherwise."""
+        block, frame = self.runtime.config.blocks[name], self.runtime.latest()
+        why = ", or ".join(block.holders(name, frame)) if frame and frame.port(name, "held") else ""
+        return why and f": {why}"
 
     def _check_silence(self, elapsed: float) -> None:
         inputs = self.runtime.config.input

@@ -1,5 +1,6 @@
 """Sequences and programs: their steps, an operator's orders, and restarts."""
 
+import json
 import signal
 import subprocess
 import sys
@@ -11,8 +12,8 @@ from pytest import approx
 
 import softpid
 from softpid.history.reading import read_trends
-from support import CONFIGS, config, event, transfer
-from support.broker import wait_until
+from support import CONFIGS, ROOT, config, event, transfer
+from support.recorded import NOON
 
 BATCH = CONFIGS / "batch_reactor.toml"
 STEPS = [
@@ -138,34 +139,73 @@ def test_the_batch_example_passes_its_scenarios_and_its_steps_can_be_swept():
     assert swept["TIC1.iae"][1] == approx(alone["iae"], rel=1e-12)
 
 
-def test_the_batch_example_resumes_each_step_after_kill_9(tmp_path):
-    history, values = tmp_path / "h.db", {"event.0.at": 150, "history.checkpoint_every": 0.05}
-    settings = [word for key, value in values.items() for word in ("--set", f"{key}={value}")]
-    command = [sys.executable, "-m", "softpid", "run", BATCH, "--history", history, *settings]
-    names = ["batch.step", "batch.elapsed", "batches.out"]
+_UNTIL_KILLED = """
+import json, os, signal, sys
+from pathlib import Path
+import softpid
+from support.recorded import Run
 
-    def latest():
-        try:
-            trends = read_trends(history, names)
-        except softpid.InputError:
-            return None
-        is_in_it = len(trends.time) and trends.values["batch.elapsed"][-1] > 45
-        return trends.values["batch.step"][-1] if is_in_it else None
+file, history, now, step = sys.argv[1:]
+run = Run(softpid.load(file, {"event.0.at": 150, "history.checkpoint_every": 10}), Path(history), float(now))
+run.tick()
+while run["batch.step"] != int(step) or run["batch.elapsed"] < 45:
+    run.tick(flush=False)
+run.recorder.writer.flush()
+print(json.dumps([run.now, run.trace("batch.step")[0], run.trace("batch.elapsed")[0]]), flush=True)
+os.kill(os.getpid(), signal.SIGKILL)
+"""  # noqa: E501
 
-    for step in (1, 2, 3, 4, 5):
-        speed = {1: 100, 5: 100}.get(step, 200 * step - 200)
-        with subprocess.Popen([*command, "--speed", str(speed)], stderr=subprocess.PIPE) as run:
-            wait_until(lambda: latest() == step)  # noqa: B023
-            run.send_signal(signal.SIGKILL)
-    softpid.run(BATCH, values=values, history=history, speed=1000, run_for=0.2)
-    trends = read_trends(history, names)
-    steps, elapsed = trends.values["batch.step"], trends.values["batch.elapsed"]
-    assert [step for step, _ in groupby(steps)] == [1, 2, 3, 4, 5, 1]
-    firsts = np.flatnonzero(np.diff(trends.run)) + 1
-    assert steps[firsts].tolist() == [1, 2, 3, 4, 5] and trends.values["batches.out"][-1] == 1
-    lost = elapsed[firsts - 1] + 1 - elapsed[firsts]  # since the last checkpoint
-    # A run may miss its first ticks, of which up to 2 s count.
-    assert lost.min() >= -2 and elapsed[firsts].min() > 5
+
+def test_the_batch_example_resumes_each_step_after_kill_9(path):
+    """Each run is killed 45 s into a step, and the next one starts five minutes later."""
+    now, resumed = NOON, []
+    for step in (1, 2, 3, 4, 5, 1):
+        command = [sys.executable, "-c", _UNTIL_KILLED, BATCH, path, str(now + 300), str(step)]
+        done = subprocess.run(command, cwd=ROOT / "tests", capture_output=True, check=False)
+        assert done.returncode == -signal.SIGKILL, done.stderr
+        now, *place = json.loads(done.stdout)
+        resumed.append(place)
+    steps, elapsed = zip(*resumed[1:], strict=True)
+    assert steps == (1, 2, 3, 4, 5) and all(45 - 10 < seconds <= 46 for seconds in elapsed)
+    trends = read_trends(path, ["batch.step", "batches.out"]).values
+    assert [step for step, _ in groupby(trends["batch.step"])] == [1, 2, 3, 4, 5, 1]
+    assert trends["batches.out"][-1] == 1
+
+
+@pytest.mark.parametrize(
+    ("branches", "level", "after"),
+    [
+        ("failed", 3, ("failed", 1)),
+        ([{"if": "level > 40", "to": "heat"}, {"to": "failed"}], 3, ("failed", 1)),
+        ([{"if": "level > 40", "to": "heat"}, {"to": "failed"}], 50, ("running", 2)),
+        ([{"if": "level < 5", "to": "failed"}, {"to": "heat"}], None, ("blind", 1)),
+        ([{"if": "level > 40", "to": "heat"}], 3, ("running", 1)),
+    ],
+)
+def test_a_skip_goes_only_where_the_steps_branches_lead(branches, level, after, start):
+    steps = [{"name": "fill", "for": 99, "next": branches}, {"name": "heat", "for": 99}]
+    run = start(batch(steps).with_values({"event": [event(3, "block.b.command", "skip")]}))
+    run.tick(5, **{} if level is None else {"level": level})
+    assert seen(run)[:2] == after
+    assert order(run, "skip")["ok"] == (after == ("running", 2))
+
+
+def test_two_commands_on_one_tick_are_refused_unless_the_second_aborts():
+    def with_events(*words):
+        events = [event(12 + 6 * i, "block.b.command", word) for i, word in enumerate(words)]
+        return batch().with_values({"tick": 10, "event": events})
+
+    with pytest.raises(softpid.InputError, match=r"same tick as the abort of event\.0"):
+        with_events("abort", "skip")
+    assert len(with_events("skip", "abort", "restart").event) == 3
+
+
+def test_it_is_not_restarted_into_a_trip(start):
+    run = start(batch(trip_on="danger"))
+    run.tick(2, level=0, danger=1)
+    assert "danger is still active" in order(run, "restart")["error"]
+    run.tick(level=0, danger=0)
+    assert order(run, "restart")["ok"]
 
 
 def kiln(bias=14, **keys):

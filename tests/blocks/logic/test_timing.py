@@ -92,6 +92,8 @@ def test_a_total_and_a_filter_in_closed_form():
         ({"run_on": 0.2}, "_##___#_#___", "_####_#####_"),
         ({"max_on": 0.3, "min_off": 0.2}, "#########_", "###__###__"),
         ({"max_on": 0.3}, "######_##", "###____##"),
+        ({"max_on": 0.3}, "##?##?##_##", "##_#_____##"),
+        ({"max_on": 0.3, "min_off": 0.2}, "##?######", "##__###__"),
         ({"min_on": 0.5, "min_off": 0.2}, "##?####", "##__###"),
     ],
 )
@@ -240,3 +242,63 @@ def test_a_push_button_lasts_one_tick_and_no_restart(start):
     assert run.frames[-1]["run.out"] == 1
     assert not softpid.check(config(block=blocks))["warnings"]
     assert "momentary" in softpid.check(config(block=blocks | {"go": button}))["warnings"][0]
+
+
+def test_max_on_stays_used_up_through_a_crash(start):
+    blocks = {"s": {"type": "switch", "input": "x", "max_on": 4}}
+    system = config(input={"x": {"topic": "x"}}, block=blocks)
+    for outage, on in ((5, "####__"), (5, "______"), (1e5, "______")):
+        run = start(system, outage)
+        run.tick(6, x=1)
+        run.kill()
+        assert drawn(run.trace("s.out")) == on
+
+
+def test_a_counter_counts_a_relays_start_after_a_fault():
+    blocks = {"s": {"type": "switch", "input": "x"}, "n": {"type": "counter", "input": "s.out"}}
+    run = softpid.Simulation(config(input={"x": {"topic": "x", "sentinels": [-9]}}, block=blocks))
+    for reading in (1, -9, 1, 0, 1):
+        run.feed("x", reading)
+        run.step()
+    assert run["n.out"] == 3
+
+
+def behind_a_sequence(memory, formula="not k", **output):
+    """A pump runs for 3 s; `ok` is a formula of what a block remembers of that."""
+    steps = [{"name": "run", "set": {"pump": 100}, "for": 3}, {"name": "rest", "for": 99}]
+    blocks = {"s": {"type": "sequence", "outputs": {"pump": 0}, "step": steps}, "k": memory}
+    blocks["ok"] = {"type": "formula", "inputs": {"k": "k.out"}, "formula": formula}
+    mains = {"from": "ok.out", "topic": "mains", "on": "ON", "off": "OFF"} | output
+    orders = [event(5, "block.s.command", "hold"), event(7, "block.s.command", "start")]
+    return config(duration=9, block=blocks, output={"mains": mains}, event=orders)
+
+
+@pytest.mark.parametrize("formula", ["not k", "k == 0", "0 if k else 100", "100 - 100 * k"])
+@pytest.mark.parametrize(
+    "memory",
+    [
+        {"type": "latch", "set": "s.pump"},
+        {"type": "timer", "kind": "off_delay", "input": "s.pump", "time": 60},
+        {"type": "timer", "kind": "pulse", "input": "s.pump", "time": 60},
+    ],
+    ids=["latch", "off_delay", "pulse"],
+)
+def test_no_hold_and_no_stop_lifts_a_lockout(memory, formula):
+    system = behind_a_sequence(memory, formula)
+    result = softpid.simulate(system)
+    assert (drawn(result["k.out"]), drawn(result["ok.out"])) == ("#####__###", 10 * "_")
+    assert softpid.check(system)["outputs"]["mains"]["on_stop"] == "OFF"
+
+
+def test_logic_that_a_stop_switches_on_is_warned_of():
+    plain = {"type": "formula", "inputs": {"p": "s.pump"}, "formula": "p > 0"}
+    (warning,) = softpid.check(behind_a_sequence(plain))["warnings"]
+    assert "a stop, a trip or a hold switches it on" in warning
+    assert not softpid.check(behind_a_sequence(plain, safe=0))["warnings"]
+
+
+def test_a_hold_does_not_shorten_an_on_delay():
+    idle = {"type": "formula", "inputs": {"p": "s.pump"}, "formula": "not p"}
+    timer = {"type": "timer", "kind": "on_delay", "input": "k.out", "time": 5}
+    result = softpid.simulate(behind_a_sequence(idle).with_values({"block.t": timer}))
+    assert drawn(result["t.out"]) == "________##"

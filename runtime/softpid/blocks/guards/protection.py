@@ -91,12 +91,16 @@ class Protected(Block):
     def guard(self) -> SignalName | None:
         return self.trip_on
 
-    def holders(self, blocks: Blocks) -> Iterator[str]:
-        if self.permit:
+    def holders(self, name: str, now: Mapping[str, float]) -> Iterator[str]:
+        if self.alarms.trip and now[f"{name}.alarm_bad_pv"]:
+            yield "its guards have no reading"
+        elif self.permit and not now[self.permit]:
             yield f"its permit {self.permit} is not given"
-        if self.trip_on or self.alarms.trip:
-            yield "a guard has no reading"
-        yield from (f"it is held through {wire}" for wire in self.drivers().values())
+        else:
+            wires = filter(None, (*self.drivers().values(), self.trip_on, self.permit))
+            yield from (f"{wire} is held or not good" for wire in wires)
+            if self.alarms.trip and self.measured() and not self.drivers():
+                yield "its guards have no reading"
 
     def check(self, name: str, blocks: Blocks) -> None:
         guard = blocks[self.trip_on.block] if self.trip_on else None

@@ -1,7 +1,7 @@
 """A setpoint program: ramp and soak."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import pairwise
 from typing import ClassVar, Literal, Self
@@ -207,8 +207,8 @@ class Program(Ordered):
     def planned(self, port: str, blocks: Blocks) -> list[float]:
         return [self.start, *(segment.to for segment in self.segments)] if port == "out" else []
 
-    def obstacle(self, key: str, value: object, now: Callable[[str], float]) -> str | None:
-        is_over = now("done") or now("aborted")
+    def obstacle(self, name: str, value: object, now: Mapping[str, float]) -> str | None:
+        is_over = now[f"{name}.done"] or now[f"{name}.aborted"]
         return (
             f"it has ended, so there is nothing to {value}" if is_over and value == "skip" else None
         )

@@ -2,7 +2,7 @@
 
 from softpid.blocks.block import Blocks, Wiring
 from softpid.blocks.keys import SignalName
-from softpid.blocks.ports import GOOD, Role, Signal
+from softpid.blocks.ports import BAD, GOOD, Role, Signal
 from softpid.blocks.tables import lookup
 from softpid.graph.terms import RUNNING, Cell, Term, select, term
 
@@ -33,6 +33,15 @@ def _comes_round(wire: SignalName, name: str, blocks: Blocks) -> bool:
         sources = [block.measured()] if is_measured else [source for _, source in block.wires()]
         wires += [w for w in sources if isinstance(w, SignalName) and w not in wires]
     return False
+
+
+def withheld(is_true: Term, quality: Term, is_overruled: Term) -> Signal:
+    """What a block remembers as true, and may not give now, is bad rather than plain false.
+
+    So it neither starts a motor nor, through a `not`, lifts a lockout.
+    """
+    quality = select(is_true & is_overruled, BAD, quality)
+    return Signal(is_true & quality.equals(GOOD), quality)
 
 
 def is_true(signal: Signal) -> Term:

@@ -90,12 +90,13 @@ class Formula(Stateless):
             return self.result(at)
         # Other signals count as 0, but a stop switches nothing on for want of them.
         doubt = BAD if self.port("out").flag else GOOD
-        names = {
-            name: Signal(at.signal(key).value, term(GOOD if at.is_known(key) else doubt))
-            for name, key in ((name, f"inputs.{name}") for name in self._used)
-        }
-        value, quality = self._of(at, names)
-        return self.result(at) | {"out": Signal(select(quality, 0.0, value), quality)}
+        names = {}
+        for name, key in ((name, f"inputs.{name}") for name in self._used):
+            quality = BAD if at.is_withheld(key) else GOOD if at.is_known(key) else doubt
+            names[name] = Signal(at.signal(key).value, term(quality))
+        found = self._of(at, names)
+        out = Signal(select(found.quality, 0.0, found.value), found.quality)
+        return self.result(at) | {"out": out}
 
 
 def _outline(node: ast.AST) -> Hashable:

@@ -8,7 +8,7 @@ from pydantic import Field
 from softpid.blocks.block import Block, Blocks, Restart, Standstill, Wiring
 from softpid.blocks.keys import Period, SignalName, Source, Word
 from softpid.blocks.library.glue import KIND, RESULT_PORTS
-from softpid.blocks.logic.feedback import is_true, read
+from softpid.blocks.logic.feedback import is_true, read, withheld
 from softpid.blocks.logic.value import Value
 from softpid.blocks.ports import BAD, GOOD, QUALITY, Role, Signal, flag, worst
 from softpid.blocks.spans import Span
@@ -46,8 +46,9 @@ class Memory(Block):
 class Latch(Memory):
     """A flip-flop: true from `set` until `reset`, which wins.
 
-    It is false while an input is not good or has tripped. After a long outage, a latch that was
-    set is bad until it is set or reset again, so it neither starts a motor nor lifts a lockout.
+    It is false while an input is not good. A latch that is set is bad, and so neither starts a
+    motor nor lifts a lockout, while a trip or a hold reaches it, and after a long outage until it
+    is set or reset again.
     """
 
     type: Word[Literal["latch"]] = Field(description=KIND)
@@ -75,13 +76,12 @@ class Latch(Memory):
         on = _store(cell, ~is_reset & (is_set | cell))
         is_old = wiring.register("latch.is_old", term(0.0), Keep.ALWAYS)
         is_old.name = "latch.is_old"
-        doubt = BAD * _store(is_old, is_old & on & ~is_set)
-        quality = worst([sets.quality, resets.quality, doubt])
-        out = resting(on & quality.equals(GOOD) & ~forced, 0.0)
-        return {"out": Signal(out, quality), "quality": Signal(quality)}
+        is_overruled = forced | _store(is_old, is_old & on & ~is_set)
+        out = withheld(on, worst([sets.quality, resets.quality]), is_overruled)
+        return {"out": Signal(resting(out.value, 0.0), out.quality), "quality": Signal(out.quality)}
 
     def settled(self, at: Standstill) -> dict[str, Signal]:
-        return {"out": Signal(term(0.0))} if at.stopped or at.tripped else {}
+        return {"out": Signal(term(0.0), term(BAD))} if at.stopped or at.tripped else {}
 
     def restarted(self, restart: Restart) -> None:
         if not restart.warm:
@@ -107,10 +107,18 @@ class Counter(Memory):
     def build(self, wiring: Wiring) -> dict[str, Signal]:
         signal, resets = read(wiring, "input"), read(wiring, "reset")
         count, was_true = (Cell(0.0, f"counter.{k}", Keep.ALWAYS) for k in ("count", "was_true"))
-        _store(was_true, select(signal.quality, was_true, is_true(signal)))
+        # A relay that a fault has switched off is really off, so its next start counts.
+        is_unknown = signal.quality & float(not self._counts_commands(wiring.neighbours()))
+        _store(was_true, select(is_unknown, was_true, is_true(signal)))
         now = _store(count, select(is_true(resets), 0.0, count + (is_true(signal) & ~was_true)))
         quality = worst([signal.quality, resets.quality])
         return {"out": Signal(resting(now, 0.0), quality), "quality": Signal(quality)}
+
+    def _counts_commands(self, blocks: Blocks) -> bool:
+        wire = self.input
+        return (
+            isinstance(wire, SignalName) and blocks[wire.block].port(wire.port).role is Role.COMMAND
+        )
 
 
 class Total(Memory):

@@ -126,12 +126,17 @@ class Sequencer(Ordered):
                 found += blocks[given.block].planned(given.port, blocks)
         return found
 
-    def obstacle(self, key: str, value: object, now: Callable[[str], float]) -> str | None:
-        state = stepper.STATES[int(now("state"))]
+    def obstacle(self, name: str, value: object, now: Mapping[str, float]) -> str | None:
+        state = stepper.STATES[int(now[f"{name}.state"])]
+        if self.trip_on and now[self.trip_on] and value in ("start", "restart"):
+            return f"{self.trip_on} is still active, and would fail it at once"
         if state == "failed" and value == "start":
             return "it has failed; find the cause, and then send restart or abort"
         if state in ("done", "failed", "aborted") and value in ("hold", "skip"):
             return f"it is {state}, so there is nothing to {value}"
+        conditions = [branch.if_ for branch in self.step[int(now[f"{name}.step"]) - 1].next]
+        if value == "skip" and any(conditions) and (all(conditions) or state == "blind"):
+            return "only this step's conditions can say where it leads; wait for them, or abort"
         return None
 
     def risks(self, blocks: Blocks) -> Iterator[str]:
@@ -256,13 +261,15 @@ class _Wired:
             name: self._of(to).value if isinstance(to, str) else wiring.number(f"{at}.set.{name}")
             for name, to in step.set.items()
         }
-        is_closing = index == count - 1 and not step.set  # a last step that only marks the end
-        target = term(index + 1 if not step.next and (step.has_end or is_closing) else math.nan)
+        others = len(self._qualities)
+        branched = term(math.nan if step.next else index + 1)
         for branch in reversed(step.next):
-            target = select(self._holds(branch.if_), block._index(branch.to), target)
-        self.target = select(self._holds(step.until), target, math.nan)
-        plain = (block._index(branch.to) for branch in step.next if branch.if_ is None)
-        self.after = term(next((to for to in plain if to != stepper.FAIL), index + 1))
+            branched = select(self._holds(branch.if_), block._index(branch.to), branched)
+        # A skip never takes the last branch merely because the others cannot see.
+        self.after = select(worst(self._qualities[others:]), math.nan, branched)
+        is_closing = index == count - 1 and not step.set  # a last step that only marks the end
+        ends = self._holds(step.until) & float(step.has_end or is_closing)
+        self.target = select(ends, branched, math.nan)
         self.blind = worst(self._qualities)
 
     def _of(self, text: str) -> Result:

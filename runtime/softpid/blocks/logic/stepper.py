@@ -18,7 +18,7 @@ class Parameters(Record):
     count: float = 0.0
     lasts: float = 0.0
     timeout: float = math.inf
-    after: float = 0.0  # where a skip leads
+    after: float = 0.0  # where a skip leads; NaN if no branch holds
 
 
 class State(Record):
@@ -59,7 +59,7 @@ def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
     elif state.ended == RUNNING:
         if u.tripped and (state.begun or not u.paused):
             state.ended = FAILED
-        elif command == SKIP:
+        elif command == SKIP and p.after == p.after:
             enter(p, state, p.after)
         elif state.begun and not u.paused:
             advance(p, state, u)

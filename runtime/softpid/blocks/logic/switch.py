@@ -1,6 +1,7 @@
 """A relay that protects what it switches."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -10,7 +11,7 @@ from softpid.blocks.block import Block, Blocks, Standstill, Wiring
 from softpid.blocks.keys import Duration, Period, SignalName, Source, Wire, Word
 from softpid.blocks.library.glue import KIND, MAX_INPUTS
 from softpid.blocks.logic.feedback import is_true, read
-from softpid.blocks.ports import GOOD, QUALITY, Signal, flag, percent, worst
+from softpid.blocks.ports import GOOD, QUALITY, Port, Signal, flag, percent, worst
 from softpid.graph.kernel import Record, Unit
 from softpid.graph.terms import Cell, Keep, Term, maximum, resting, select, term
 
@@ -26,12 +27,13 @@ class State(Record):
     on: float = 0.0
     held_for: float = math.inf
     unwanted_for: float = -1.0  # since the demand ended; below 0 while it lasts
-    is_spent: float = 0.0  # by max_on, until the demand ends
+    used: float = 0.0  # of max_on
 
 
 class Inputs(Record):
     demand: float = 0.0
     stop: float = 0.0
+    is_unsure: float = 0.0  # the demand may only seem to have ended
     blocked: float = 0.0
     dt: float = 0.0
 
@@ -48,17 +50,17 @@ def step(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
         state.unwanted_for = -1.0
     else:
         state.unwanted_for = 0.0 if state.unwanted_for < 0 else state.unwanted_for + u.dt
-        state.is_spent = state.is_spent if u.stop else 0.0
     is_resting = state.held_for < p.min_off - slack
+    state.used += state.on * u.dt
+    is_spent = state.used > 0 and state.used + u.dt > p.max_on + slack  # a tick on is too late
     if state.on:
         may_end = state.held_for >= p.min_on - slack
-        # The next tick would be too late.
-        is_too_long = state.held_for + u.dt > p.max_on + slack
-        if u.stop or (may_end and (is_too_long or state.unwanted_for >= p.run_on - slack)):
+        if u.stop or (may_end and (is_spent or state.unwanted_for >= p.run_on - slack)):
             state.on = state.held_for = 0.0
-            state.is_spent = is_too_long and u.demand > 0 and p.min_off == 0
-    elif u.demand and not (u.stop or u.blocked or state.is_spent or is_resting):
+    elif u.demand and not (u.stop or u.blocked or is_spent or is_resting):
         state.on, state.held_for = 1.0, 0.0
+    if not state.on and (p.min_off > 0 or not (u.demand or u.stop or u.is_unsure)):
+        state.used = 0.0
     out.on, out.waiting = state.on, u.demand > 0 and not (state.on or u.stop)
 
 
@@ -81,8 +83,8 @@ class Switch(Block):
 
     `min_on` is cut short only by a trip, a hold, a stop, an input that is not good, or a controller
     behind it that is off or has no PV. After `max_on` it rests for `min_off` or, without that,
-    until the demand has ended. Of two that exclude each other, it is enough that one says so; the
-    first in the file wins a tie.
+    until the demand has ended: a fault or a restart does not end it. Of two that exclude each
+    other, it is enough that one says so; the first in the file wins a tie.
     """
 
     type: Word[Literal["switch"]] = Field(description=KIND)
@@ -113,6 +115,12 @@ class Switch(Block):
             raise ValueError("max_on is shorter than min_on; change one of them")
         return self
 
+    @property
+    def ports(self) -> Mapping[str, Port]:
+        """A restart must know that `max_on` is used up."""
+        is_once = self.max_on is not None and not self.min_off
+        return {**self.PORTS, "waiting": self.PORTS["waiting"]._replace(milestone=is_once)}
+
     def check(self, name: str, blocks: Blocks) -> None:
         for wire in self.not_with:
             if wire.block == name or not isinstance(blocks[wire.block], Switch):
@@ -136,7 +144,8 @@ class Switch(Block):
             max_on=wiring.number("max_on", math.inf),
             on=on,
             held_for=held_for,
-            is_spent=Cell(0.0, keep=Keep.ALWAYS),
+            used=Cell(0.0, keep=Keep.ALWAYS),
+            is_unsure=demand.doubt,
             demand=is_true(demand),
             stop=demand.forced | ~demand.quality.equals(GOOD) | halt,
             blocked=self._blocked(wiring, changeover),

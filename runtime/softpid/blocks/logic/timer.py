@@ -7,10 +7,10 @@ from pydantic import Field
 from softpid.blocks.block import Block, Standstill, Wiring
 from softpid.blocks.keys import Duration, Source, Word
 from softpid.blocks.library.glue import KIND
-from softpid.blocks.logic.feedback import is_true, read
-from softpid.blocks.ports import GOOD, QUALITY, Port, Role, Signal, flag
+from softpid.blocks.logic.feedback import is_true, read, withheld
+from softpid.blocks.ports import BAD, GOOD, QUALITY, Port, Role, Signal, flag, worst
 from softpid.graph.kernel import Record, Unit
-from softpid.graph.terms import Cell, Keep, select
+from softpid.graph.terms import Cell, Keep, term
 
 
 class Parameters(Record):
@@ -26,7 +26,6 @@ class State(Record):
 class Inputs(Record):
     is_true: float = 0.0
     is_good: float = 1.0
-    forced: float = 0.0
     dt: float = 0.0
 
 
@@ -64,11 +63,11 @@ def pulse(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
 
 
 def run_on(p: Parameters, state: State, u: Inputs) -> float:
-    return p.time if u.forced else min(state.elapsed + u.dt, p.time)
+    return min(state.elapsed + u.dt, p.time)
 
 
 def has_run_out(p: Parameters, state: State, u: Inputs) -> bool:
-    return state.elapsed >= p.time - 1e-6 * u.dt or u.forced > 0
+    return state.elapsed >= p.time - 1e-6 * u.dt
 
 
 def rest(p: Parameters, state: State, u: Inputs, out: Outputs) -> None:
@@ -83,7 +82,8 @@ class Timer(Block):
 
     `on_delay` is true once its input has been so for `time`. `off_delay` stays true for `time`
     after its input. `pulse` is true for `time` from a rising edge. While the input is not good, the
-    timer stands still and is false. A trip makes its time run out at once.
+    timer stands still and is false. While a trip or a hold reaches it, its time runs on, but a
+    pulse or the rest of an `off_delay` is bad, and so false.
     """
 
     type: Word[Literal["timer"]] = Field(description=KIND)
@@ -108,17 +108,19 @@ class Timer(Block):
             was_true=Cell(0.0, keep=Keep.ALWAYS if self.kind == "pulse" else Keep.WARM),
             is_true=is_true(signal),
             is_good=signal.quality.equals(GOOD),
-            forced=signal.forced,
             dt=wiring.dt,
         )
+        is_own = 1.0 if self.kind == "pulse" else ~is_true(signal)  # rather than the input's
+        out = withheld(timer.on, signal.quality, signal.forced & is_own)
         return {
-            "out": Signal(timer.on, signal.quality),
+            "out": out,
             "elapsed": Signal(timer.elapsed, signal.quality),
-            "quality": Signal(signal.quality),
+            "quality": Signal(out.quality),
         }
 
     def settled(self, at: Standstill) -> dict[str, Signal]:
         signal = at.signal("input")
         is_good = signal.quality.equals(GOOD) | float(at.is_known("input"))
-        on = select(is_good & float(self.kind != "pulse"), ~signal.value.equals(0.0), 0.0)
-        return {"out": Signal(on, signal.quality)}
+        on = is_good & float(self.kind != "pulse") & ~signal.value.equals(0.0)
+        may_run = term(float(self.kind != "on_delay" and (at.stopped or at.tripped)))
+        return {"out": Signal(on, worst([signal.quality, BAD * (may_run & ~on)]))}

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 from pydantic import Field, model_validator
 
 import softpid_plants
-from softpid.blocks.block import Block, Standstill, Wiring
+from softpid.blocks.block import Block, Restart, Standstill, Wiring
 from softpid.blocks.keys import Source
 from softpid.blocks.logic.feedback import read
 from softpid.blocks.plants.plant import defaults_of, unit_of, wired_inputs
@@ -106,6 +106,10 @@ class OwnBlock(Coded):
             for name, value in values.items()
         }
         return signals | {"quality": Signal(quality)}
+
+    def restarted(self, restart: Restart) -> None:
+        if self.State.model_fields and not restart.warm:
+            restart.warn("it has forgotten its state, and begins again from its defaults")
 
     def _is_result(self, port: str) -> bool:
         return self.port(port).role is Role.RESULT

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from typing import NotRequired, TypedDict, cast
 
 from softpid.blocks import cascade
@@ -189,9 +188,9 @@ class Commands:
             waiting = self.value(name, "command")
             if waiting != "none" and checked["command"] != "abort":
                 raise InputError(f"command: {waiting} waits for the next tick; send it after that")
+            if frame and (why := block.obstacle(name, checked["command"], frame)):
+                raise InputError(f"command: {why}")
         for key, value in list(checked.items()):
-            if frame and (why := block.obstacle(key, value, partial(frame.port, name))):
-                raise InputError(f"{key}: {why}")
             checked |= block.implied(key, value)
         return name, checked
 
