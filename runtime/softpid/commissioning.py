@@ -123,7 +123,8 @@ def read_inputs(
         log.removeFilter(quiet)
     for name, reading in look.found.items():
         if reading["quality"] != "good":
-            silence = "its value is old" if reading["raw"] else f"nothing came within {wait:g} s"
+            has_come = reading["raw"] is not None
+            silence = "its value is old" if has_come else f"nothing came within {wait:g} s"
             reading["note"] = str(look.traffic.complaints.get(name, silence))
     return look.found
 

@@ -61,9 +61,7 @@ def run(
         if lockstep and not 0 < timeout < math.inf:
             raise InputError(f"timeout: must be above 0 seconds, not {timeout}")
         if lockstep:
-            check_lockstep(config)
-        if lockstep and speed != 1:
-            log.warning("--speed has no effect in lockstep, which goes as fast as the device")
+            check_lockstep(config, speed)
         address, set_up = _address(config, broker), thread_setup(priority, cpu)
 
         services: list[Service] = []

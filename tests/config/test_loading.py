@@ -161,3 +161,12 @@ def test_an_inputs_name_may_end_in_a_stray_full_stop():
     tables = {"input": {"probe": {"topic": "t"}}, "loop": {"l": {"pv": "probe.", "mode": "off"}}}
     system = softpid.Config.from_dict({"tick": 1} | tables)
     assert system.loop["l"].pv == "probe" and softpid.check(system)["ok"]
+
+
+@pytest.mark.parametrize("limits", [[0, 90], (0, 90)])
+def test_values_that_are_set_over_each_other_leave_the_callers_own_as_they_were(limits):
+    pid = {"kc": 3, "limits": limits}
+    values = {"loop.TIC101.pid": pid, "loop.TIC101.pid.limits.1": 70, "loop.TIC101.pid.band": 20}
+    loaded = softpid.load(CONFIGS / "heated_tank.toml", values).loop["TIC101"].pid
+    assert (loaded.band, tuple(loaded.limits)) == (20, (0, 70))
+    assert pid == {"kc": 3, "limits": limits} and limits[1] == 90

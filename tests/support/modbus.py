@@ -26,7 +26,7 @@ def build_device(folder):
 
 
 class Wire:
-    """A port on loopback, or a pair of pseudo-terminals: softpid's end and the peer's."""
+    """A port on loopback, a pair of pseudo-terminals, or a gateway from the one to the other."""
 
     def __init__(self, kind, folder):
         self.kind, self._cable = kind, None
@@ -35,7 +35,10 @@ class Wire:
             self.url = f"tcp://127.0.0.1:{self.far}"
         else:
             self._near, self.far = folder / "near", str(folder / "far")
-            self.url = f"rtu://{self._near}"
+            self._port = free_port()
+            self.url = (
+                f"rtu://{self._near}" if kind == "rtu" else f"rtu+tcp://127.0.0.1:{self._port}"
+            )
 
     def __enter__(self):
         if self.kind == "rtu":
@@ -43,6 +46,12 @@ class Wire:
             ends = [f"pty,raw,echo=0,link={end}" for end in (self._near, self.far)]
             self._cable = subprocess.Popen(["socat", *ends])
             wait_until(lambda: self._near.exists() and Path(self.far).exists())
+        elif self.kind == "gateway":
+            need(shutil.which("socat"), "socat")
+            ends = [f"pty,raw,echo=0,link={self.far}"]
+            ends.append(f"tcp-listen:{self._port},bind=127.0.0.1,reuseaddr,nodelay,fork")
+            self._cable = subprocess.Popen(["socat", "-t0", *ends])
+            wait_until(Path(self.far).exists)
         return self
 
     def __exit__(self, *_):

@@ -156,3 +156,42 @@ def test_a_fault_that_cannot_be_made_is_refused(change, message):
 def test_a_fault_outside_a_scenario_is_announced():
     warnings = softpid.check(ramp(link={"loss": 0.1}))["warnings"]
     assert any("output.t.link injects a fault" in warning for warning in warnings)
+
+
+def tank(expect):
+    """A controller that returns the level which it wants, as the plant's gain is 1."""
+    return config(
+        duration=400,
+        block={"sp": {"type": "value", "value": 40}},
+        plant={"p": transfer("1/(17s+1)", "u")},
+        input={"u": {"topic": "u", "stale_after": 10, "fallback": 40}},
+        output={"sp": {"from": "sp.out", "topic": "sp"}},
+        external={"FW": {"pv": "p.y", "setpoint": "sp.out", "out": "u"}},
+        event=[event(100, "block.sp.value", 50)],
+        scenario=[{"name": "s", "expect": [expect]}],
+    )
+
+
+@pytest.mark.parametrize("measure", ["overshoot", "decay_ratio", "response_time"])
+@pytest.mark.parametrize(("share", "passes"), [(1, True), (0.7, True), (0.1, False), (-1, False)])
+def test_a_pv_that_does_not_follow_its_setpoint_passes_no_step_measure(measure, share, passes):
+    limit = 99 if measure == "response_time" else 0.2
+    system = tank({"score": f"FW.{measure}", "from": 100, "max": limit})
+    result = softpid.test(system, lambda t, dt, outputs: 40 + share * (outputs["sp"] - 40))
+    assert bool(result) == passes and passes != ("does not follow" in str(result))
+
+
+@pytest.mark.parametrize(("until", "verdict"), [(55, "pass"), (999, "invalid")])
+def test_a_controller_that_goes_on_giving_nan_cannot_pass(until, verdict, tmp_path):
+    system = tank({"signal": "p.y", "max": 99})
+    result = softpid.test(system, lambda t, dt, outputs: math.nan if 50 < t < until else 40)
+    assert result.verdict == verdict
+    assert ("no usable value since t = 50 s" in str(result)) == (verdict == "invalid")
+
+
+def test_a_call_that_is_refused_leaves_no_earlier_report(tmp_path):
+    system, junit = tank({"signal": "p.y", "max": 99}), tmp_path / "j.xml"
+    assert softpid.test(system, lambda t, dt, outputs: 40, junit=junit) and junit.exists()
+    with pytest.raises(softpid.InputError):
+        softpid.test(system, lambda t, dt, outputs: 40, junit=junit, only="none such")
+    assert not junit.exists()

@@ -1,9 +1,12 @@
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from softpid.cli import common
 from softpid.cli.common import ConfigArgument, JsonOption, SetOption
+
+if TYPE_CHECKING:
+    from softpid.commissioning import InputReading
 
 
 def command(
@@ -15,13 +18,22 @@ def command(
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Show what each input reads, raw and scaled, with its quality. It writes nothing."""
+    """Show what each input reads, raw and scaled, with its quality. It writes nothing.
+
+    Exits 1 if an input is not good.
+    """
     from softpid.commissioning import read_inputs
 
     values, seconds = common.settings(settings), common.duration(wait, "--for")
     found = read_inputs(file, values=values, broker=broker, wait=seconds)
     if as_json:
-        return common.print_json({"inputs": found})
+        common.print_json({"inputs": found})
+    else:
+        _print(found)
+    raise typer.Exit(0 if all(one["quality"] == "good" for one in found.values()) else 1)
+
+
+def _print(found: dict[str, "InputReading"]) -> None:
     rows = [
         (
             name,

@@ -1,5 +1,4 @@
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -33,13 +32,10 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Run a config's scenarios and judge them. Exits 1 if one fails, else 3 if one is invalid."""
-    from softpid.testbench.bench import test
+    from softpid.testbench.bench import remove_reports, test
 
     common.check_outputs(file, junit, report)
-    for path in (junit, report):  # or a run that ends early would leave an earlier pass on show
-        if path and path.is_file() and not path.is_symlink():
-            with suppress(OSError):  # writing it says why
-                path.unlink()
+    remove_reports(junit, report)  # before the options are read, which may be refused
     onlooker = _Onlooker()
     with onlooker.bar:
         verdicts = test(

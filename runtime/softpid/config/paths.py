@@ -60,6 +60,7 @@ def assign(model: BaseModel, document: object, parts: list[str], value: object) 
         if not last:
             if isinstance(holder, dict) and key not in holder:
                 holder[key] = {} if node is None else plain(node)
+            holder[key] = _own(holder[key])
             holder = holder[key]
             node = holder if node is None else node
         elif value is None and isinstance(holder, dict):
@@ -69,6 +70,13 @@ def assign(model: BaseModel, document: object, parts: list[str], value: object) 
             if spelled[-2:-1] == ["pid"]:
                 holder.pop(_RIVALS.get(str(key)), None)
     return spelled
+
+
+def _own(table: object) -> object:
+    """An earlier path may have put the caller's own table or list here, which must not change."""
+    if isinstance(table, Mapping):
+        return dict(table)
+    return list(table) if isinstance(table, list | tuple) else table
 
 
 def _child(node: object, part: str, above: str, *, may_be_new: bool) -> tuple[str | int, object]:

@@ -88,6 +88,10 @@ class Dispatcher(Generic[Payload]):
         self._has_driven = True
         self._send_due()
 
+    def is_cut(self, name: str) -> bool:
+        """Whether a simulated fault keeps an output's messages from its device."""
+        return self._faults.is_cut(name)
+
     def _send_due(self) -> None:
         runtime = self.session.runtime
         if runtime.is_stepped:  # then each step brings its outputs

@@ -80,6 +80,10 @@ class FaultyOutputs(Generic[Message]):
             if f"output.{name}" in config.link_changes
         }
 
+    def is_cut(self, name: str) -> bool:
+        faults = self._links[name].faults if name in self._links else None
+        return faults is not None and (faults.silent or faults.loss == 1)
+
     def carry(self, due: Iterable[tuple[str, Message]]) -> Iterator[tuple[str, Message]]:
         """Send these, and give what arrives now."""
         for name, message in due:

@@ -12,16 +12,18 @@ import numpy as np
 
 from softpid.config.devices import Output
 from softpid.config.model import Config
-from softpid.errors import DeviceError, InputError, nearest
+from softpid.errors import DeviceError, InputError, log, nearest
 from softpid.io.faulty_link import FaultyOutputs
 from softpid.io.inputs import Intake
 from softpid.io.outputs import Level, level_of
 from softpid.live.safe import SafeState
 
 
-def check_lockstep(config: Config) -> None:
+def check_lockstep(config: Config, speed: float) -> None:
     if config.modbus:
         raise InputError("--lockstep needs MQTT, as Modbus has no clock; run it in real time")
+    if speed != 1:
+        log.warning("--speed has no effect in lockstep, which goes as fast as the device")
 
 
 class Lockstep:

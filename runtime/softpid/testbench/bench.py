@@ -53,15 +53,18 @@ def test(
     A config without inputs is simulated. Otherwise its inputs come from `controller`, or from a
     device on the broker. `controller(t, dt, outputs)` is called on every tick, and returns the
     inputs by name. Give its class, or a function that makes it, and each scenario gets a new one.
-    The other arguments are the options of `softpid test`.
-
-        assert softpid.test("rig.toml", device="python firmware.py", lockstep=True)
+    The other arguments are the options of `softpid test`, such as
+    `device="python firmware.py"` and `lockstep=True`.
 
     For example:
 
         (file,) = softpid.new("batch_reactor")
         assert softpid.test(file, only="no water")
     """
+    for path in filter(None, (junit, report)):
+        if isinstance(config, str | Path) and Path(path).resolve() == Path(config).resolve():
+            raise InputError(f"{path}: that is the config itself; choose another name")
+    remove_reports(junit, report)
     config = config_of(config, values)
     chosen = plans(config, [only] if isinstance(only, str) else only)
     if not 0 < timeout < math.inf:
@@ -80,15 +83,13 @@ def test(
 
             mode = "in lockstep" if lockstep else "in real time"
             command = None if device is None else words_of(device)
-            if lockstep and speed != 1:
-                log.warning("--speed has no effect in lockstep, which goes as fast as the device")
+            if lockstep:
+                check_lockstep(config, speed)
             for plan in () if lockstep else chosen:
                 check_speed(plan.config, speed)
             for risk in risks(config, {k: safe_values(config, k) for k in config.output}):
                 log.warning("%s", risk)
             address = None
-            if lockstep:
-                check_lockstep(config)
             if config.has_topics:
                 wanted = _address(config, broker, bool(command))
                 address = stack.enter_context(lasting_broker(wanted))
@@ -112,6 +113,14 @@ def test(
 
 
 test.__test__ = False  # type: ignore[attr-defined]  # or pytest would collect it, once imported
+
+
+def remove_reports(*paths: str | Path | None) -> None:
+    """Or a run that ends early would leave an earlier pass on show."""
+    for path in (Path(path) for path in paths if path is not None):
+        if path.is_file() and not path.is_symlink():
+            with contextlib.suppress(OSError):  # writing it says why
+                path.unlink()
 
 
 def _need_input(config: Config) -> None:

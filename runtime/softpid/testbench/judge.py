@@ -17,6 +17,7 @@ from softpid.testbench.plan import Check
 
 Verdict = Literal["pass", "fail", "invalid"]
 
+FOLLOWED = 0.5  # the least share of a step that counts as a response to it
 _SIGNED = ("offset", "ie")
 _NOT_SHOWN = {
     "overshoot": "the PV does not move clear of its noise",
@@ -151,8 +152,8 @@ def _judge_score(check: Check, record: Record, config: Config) -> Finding:
         at, step = first * config.tick, by_start.get(first)
         pv = record.values[signal][first : last + 1]
         finding = _judge_number(check, what, _measure(step, measure) if step else None, at)
-        if finding.verdict == "pass" and step and not _is_complete(step, measure, pv):
-            why = f"the PV still moves at {_time(last * config.tick)}, the next event or the end"
+        why = step and _objection(step, measure, pv, last * config.tick)
+        if finding.verdict == "pass" and why:
             message = f"{name} cannot be measured for the step at {_time(at)}: {why}"
             finding = Finding(what, name, "fail", message, at)
         findings.append(finding)
@@ -169,12 +170,16 @@ def _measure(step: StepMeasures, measure: str) -> float | None:
     return value or 0.0 if measure == "decay_ratio" else value  # it has no second swing
 
 
-def _is_complete(step: StepMeasures, measure: str, pv: Array) -> bool:
-    """Whether enough of the response was seen. One that is cut short looks well behaved."""
-    if measure == "rise_time" or (step["period"] is not None and measure != "offset"):
-        return True
+def _objection(step: StepMeasures, measure: str, pv: Array, end: float) -> str | None:
+    """A response that is cut short, or that ignores the setpoint, looks well behaved."""
     *_, before, last = (np.nanmean(part) for part in np.array_split(pv, min(8, len(pv))))
-    return bool(abs(last - before) < 0.02 * abs(step["size"]))
+    is_whole = measure == "rise_time" or (step["period"] is not None and measure != "offset")
+    if not (is_whole or abs(last - before) < 0.02 * abs(step["size"])):
+        return f"the PV still moves at {_time(end)}, the next event or the end"
+    moved, left = (last - pv[np.isfinite(pv)][0]) / step["size"], step["offset"] / step["size"]
+    if measure != "offset" and moved < FOLLOWED < left:
+        return f"the PV does not follow the setpoint, as it moves by {moved:.0%} of the step"
+    return None
 
 
 def _judge_number(check: Check, what: str, value: float | None, at: float | None) -> Finding:

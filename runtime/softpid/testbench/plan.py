@@ -207,7 +207,9 @@ def _score(name: str, config: Config) -> SignalName:
 
 
 def _number(value: float | str, measure: str) -> float:
-    if measure in FRACTIONS and isinstance(value, str) and value.strip().endswith("%"):
+    if isinstance(value, str) and value.strip().endswith("%"):
+        if measure not in FRACTIONS:
+            raise ValueError("must be a number in the signal's own unit, without %")
         return number(value.strip()[:-1]) / 100
     return seconds(value) if measure in TIMES else number(value)
 

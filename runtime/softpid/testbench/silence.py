@@ -3,7 +3,7 @@
 import numpy as np
 
 from softpid.blocks import cascade
-from softpid.blocks.ports import GOOD, STALE
+from softpid.blocks.ports import BAD, GOOD, STALE
 from softpid.config.model import Config
 from softpid.errors import show_duration
 from softpid.graph.arrays import Array
@@ -33,6 +33,7 @@ class Silence:
     def __init__(self, runtime: Runtime, record: Record) -> None:
         self._runtime, self._record, self._judged = runtime, record, 0
         self._excused_at = dict.fromkeys(awaited(runtime.config) or runtime.config.input, 0.0)
+        self._usable_at = dict.fromkeys(self._excused_at, -np.inf)
 
     @property
     def excused_at(self) -> float:
@@ -57,7 +58,18 @@ class Silence:
             # Behind a poor link it may be stale though the device speaks.
             since = np.where((loss + delay) > 0, np.maximum(excused, heard), excused)
             limit = config.input[name].stale_after
-            hangs = (self._record.qualities[name][part] == STALE) & (time - since > limit + late)
+            quality = self._record.qualities[name][part]
+            hangs = (quality == STALE) & (time - since > limit + late)
+            # Answers that are all NaN, or fault codes, are no better than silence.
+            usable = np.maximum.accumulate(np.where(quality < BAD, time, self._usable_at[name]))
+            self._usable_at[name] = float(usable.max(initial=self._usable_at[name]))
+            for_long = np.isfinite(usable) & (time - np.maximum(usable, excused) > limit + late)
+            if (is_useless := (quality == BAD) & for_long).any():
+                return (
+                    f"the device has given {name} no usable value since t = "
+                    f"{show_duration(usable[is_useless][0])}: "
+                    f"{self._runtime.traffic.complaints.get(name, 'it is bad')}"
+                )
             if hangs.any():
                 return (
                     f"the device hangs: by t = {show_duration(time[hangs][0])} it had given {name} "

@@ -14,6 +14,7 @@ from support.rig import Peer, process, running, written
 
 only_tcp = pytest.mark.parametrize("wire", ["tcp"], indirect=True)
 only_rtu = pytest.mark.parametrize("wire", ["rtu"], indirect=True)
+any_wire = pytest.mark.parametrize("wire", ["tcp", "rtu", "gateway"], indirect=True)
 
 # The words are from the IEEE 754 and two's complement forms of the numbers.
 NUMBERS = [
@@ -61,6 +62,7 @@ def heats(device, microamps):
     wait_until(lambda: device.holding[5] == microamps, 20, f"{microamps} µA")
 
 
+@any_wire
 def test_each_type_and_word_order_is_read_and_written(device):
     inputs, outputs = (
         {"d": at("discrete:3"), "c": at("coil:4")},
@@ -154,6 +156,23 @@ def test_a_late_serial_reply_is_not_taken_for_the_next(device, late):
     assert set(fed) == {("i4", 1004), ("i6", 1006), ("i8", 1008)}
 
 
+@any_wire
+@pytest.mark.parametrize(("fault", "amount"), [("late", 150), ("cut", 0)])
+def test_a_unit_that_hears_but_is_not_heard_is_made_safe(device, fault, amount, monkeypatch):
+    monkeypatch.setattr("softpid.io.driver.FAREWELL", 2.0)
+    system = heater(device, timeout=0.1).with_values(
+        {"output.apart": at("holding:9", safe=3, **{"from": 70})}
+    )
+    with live(system):
+        wait_until(lambda: (device.holding[5], device.holding[9]) == (12000, 70))
+        device.be(fault, amount)
+        wait_until(lambda: (device.holding[5], device.holding[9]) == (4000, 3), 20)
+        device.be("healthy")
+        wait_until(lambda: (device.holding[5], device.holding[9]) == (12000, 70), 20)
+        device.be(fault, amount)
+    wait_until(lambda: (device.holding[5], device.holding[9]) == (4000, 3), 20)
+
+
 def test_a_refused_write_raises_an_alarm_and_fails_the_stop(device):
     with live(heater(device)) as run:
         heats(device, 12000)
@@ -234,6 +253,8 @@ def test_io_shows_the_other_word_order_and_sign(device, tmp_path, cli):
     system = heater(device, {"type": "float32", "scale": 1})
     device.input[:2] = 0x4000, 0xC2ED
     assert "float32 low_first: -118.625" in cli("io", written(tmp_path, system)).out
+    assert cli("io", tmp_path / "rig.toml").code == 0
+    assert cli("io", tmp_path / "rig.toml", "--set", "input.probe.register=input:300").code == 1
     found = json.loads(cli("io", tmp_path / "rig.toml", "--json").out)["inputs"]
     assert found["next"]["otherwise"] == {"int16": 0xC2ED - 0x10000}
 

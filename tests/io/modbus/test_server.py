@@ -36,6 +36,7 @@ def echo(wire):
         inputs[f"i{i}"] = at(f"holding:{2 * i}", stale_after=600, **keys)
         outputs[f"o{i}"] = at(f"input:{2 * i}", **keys, **{"from": f"i{i}"})
     inputs["wish"] = at("holding:21", valid=[0, 75])
+    inputs["beside"] = at("holding:22", stale_after=600)
     outputs["fixed"] = at("holding:20", **{"from": 7})
     unit = {"listen": wire.url, "baud": 115200}
     system = config(tick=0.02, modbus={"me": unit}, input=inputs, output=outputs)
@@ -60,6 +61,16 @@ def test_only_whole_mapped_inputs_are_written_and_no_value_is_made_up(wire):
         assert "failure" in wire.mbpoll(3, 0) and "failure" in wire.mbpoll(4, 0)
         assert "Illegal data value" in wire.mbpoll(4, 21, 76)
         assert np.isnan(wire.mbpoll("3:float", 6))
+
+
+@only_tcp
+def test_a_refused_number_leaves_its_neighbour_good(wire):
+    with echo(wire) as run:
+        runtime = run.session.runtime
+        assert wire.mbpoll(4, 21, 60, 8) == ""
+        assert "Illegal data value" in wire.mbpoll(4, 21, 76, 9)
+        wait_until(lambda: runtime.latest()["wish.quality"] == 2)
+        assert (runtime.latest()["beside"], runtime.latest()["beside.quality"]) == (8, 0)
 
 
 @only_tcp

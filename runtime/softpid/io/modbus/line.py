@@ -176,9 +176,8 @@ class Line:
         self._unanswered += 1
         is_dead = self._unanswered >= max(MOST_UNANSWERED, len(self.clients) + 1)
         if (is_dead and not port.byte_time) or (is_cut and not port.is_rtu):
-            port.close(
-                TimeoutError(f"no whole reply within {keys.timeout:g} s; check unit, and timeout")
-            )
+            what = f"no {'whole ' if is_cut else ''}reply within {keys.timeout:g} s"
+            port.close(TimeoutError(f"{what}; check unit, and timeout"))
         if is_cut:
             return Unanswered("its reply was short or garbled; check the wiring, baud and parity")
         settings = "unit, baud and parity" if port.byte_time else "unit"

@@ -22,6 +22,7 @@ from softpid.live.session import Session
 
 MOST_CLIENTS = 64
 MOST_WAITING = 256  # requests of all clients together
+LATE_REFRESH = 0.25  # seconds that a busy machine may take over one
 LINGER = 2.0  # seconds for which a stop waits for its values to be read
 _TABLES = {1: "coil", 5: "coil", 15: "coil", 2: "discrete", 4: "input"}
 _TABLES |= dict.fromkeys((3, 6, 16, 23), "holding")
@@ -60,8 +61,8 @@ class Registers:
         }
         if any(len(part) != self._intakes[name].keys.size for name, part in parts.items()):
             return ExcCodes.ILLEGAL_ADDRESS  # half a number would be a wild one
-        if not all(_is_valid(self._intakes[name].keys, part) for name, part in parts.items()):
-            for name in parts:  # the old number may be a demand that its sender has given up
+        if wrong := [k for k, part in parts.items() if not _is_valid(self._intakes[k].keys, part)]:
+            for name in wrong:  # the old number may be a demand that its sender has given up
                 self._intakes[name].fail("a number outside valid was written, and refused")
             return ExcCodes.ILLEGAL_VALUE
         self._held |= {(table, address + i): word for i, word in enumerate(words)}
@@ -119,14 +120,15 @@ class ServedUnit(Registers):
         name, index = self._outputs[table, address]
         words, until = self._words.get(name, ([], 0.0))
         now = self._read_at[name] = clock.now()
-        if until == math.inf or (now < until and not self.dispatcher.schedule.is_silent(name)):
+        is_fresh = now < until + (0.0 if self.dispatcher.is_cut(name) else LATE_REFRESH)
+        if until == math.inf or (is_fresh and not self.dispatcher.schedule.is_silent(name)):
             return words[index]
         return _no_value(self._session.config.output[name], index)
 
     def send(self, due: Iterable[tuple[str, float]], *, lasting: bool) -> None:
         outputs, speed = self._session.config.output, max(self._session.runtime.speed, 1.0)
         for name, count in due:
-            life = math.inf if lasting else 2 * outputs[name].refresh / speed + 0.25
+            life = math.inf if lasting else 2 * outputs[name].refresh / speed
             self._words[name] = registers.words_of(outputs[name], count), clock.now() + life
 
     async def make_safe(self, last_words: dict[str, float]) -> list[str] | None:

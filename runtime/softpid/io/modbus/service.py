@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator
 
 from softpid.config.modbus import Endpoint
 from softpid.config.model import Config
+from softpid.errors import log
 from softpid.io.modbus.claims import claimed
 from softpid.io.modbus.line import Line
 from softpid.io.modbus.server import ServedUnit, listening
@@ -36,6 +37,7 @@ async def on_modbus(session: Session) -> AsyncIterator[None]:
             units = {config.modbus[name].unit: ServedUnit(session, name) for name in names}
             await stack.enter_async_context(listening(names[0], config.modbus[names[0]], units))
             session.links |= {f"modbus.{name}": "listening" for name in names}
+            log.info("modbus.%s: listening on %s", names[0], config.modbus[names[0]].endpoint)
             drivers += units.values()
         lines = []
         for names in by_endpoint(config, served=False):

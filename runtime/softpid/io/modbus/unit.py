@@ -44,7 +44,7 @@ class Unit:
 
     @property
     def is_ready(self) -> bool:
-        """A unit that is down is tried with a reading, if it has any, so no old value is kept."""
+        """A unit that is down is tried with a reading, if it has any, and gets only stop values."""
         return self._is_connected and not (self._is_down and self._reader.intakes)
 
     def send(self, due: Iterable[tuple[str, float]], *, lasting: bool) -> None:
@@ -62,9 +62,7 @@ class Unit:
         try:
             writer.written.clear()
             while missing := {k: v for k, v in last_words.items() if writer.written.get(k) != v}:
-                writer.waiting = missing | {
-                    k: v for k, v in writer.waiting.items() if k not in missing
-                }
+                writer.waiting |= missing
                 self._line.wanted.set()
                 await asyncio.sleep(0.005 if self._is_connected else 0.25)
         finally:
@@ -109,6 +107,8 @@ class Unit:
         elif self._session.links[self._name].startswith("connected"):
             # Some gateways hang up now and then. It is a fault only if the next attempt fails.
             self._session.links[self._name] = "connecting"
+            if self._lines.allows():
+                log.info("%s: %s; connecting again", self._name, why)
         else:
             self._go_down(why)
 
@@ -116,7 +116,9 @@ class Unit:
         if self._is_down and not self._reader.intakes:
             self._is_down = False
             self.dispatcher.connected()
-        elif not self._is_down:
+        elif self._is_down:
+            self._keep_safe()
+        else:
             self.dispatcher.resumed()
 
     def _go_down(self, why: str) -> None:
@@ -128,9 +130,13 @@ class Unit:
             self._reader.lose_all(why)
             for name in self._outputs:
                 self._session.note_output(name, has_failed=True)
-        if self._reader.intakes and not self._is_stopping:
-            self._writer.waiting.clear()
         self._is_down = True
+        self._keep_safe()
+
+    def _keep_safe(self) -> None:
+        """It may still hear us, and our readings would then keep its watchdog from running out."""
+        if self._reader.intakes and not self._is_stopping:
+            self._writer.waiting = dict(self.dispatcher.schedule.last_words())
 
     def _come_up(self) -> None:
         links, refused = self._session.links, self._writer.refused

@@ -18,7 +18,9 @@ from softpid.live.throttle import Throttle
 class Writer:
     def __init__(self, session: Session, line: Line, keys: Modbus) -> None:
         self._session, self._line, self._keys = session, line, keys
-        self.waiting: dict[str, float] = {}  # the oldest first
+        self.waiting: dict[str, float] = {}
+        self._turns: dict[str, int] = {}  # when each was last sent, even if no reply came
+        self._turn = 0
         self.written: dict[str, float] = {}  # as the unit has confirmed
         self.refused: dict[str, str] = {}
         self._alone: set[str] = set()  # they were part of a request that was refused
@@ -27,12 +29,15 @@ class Writer:
 
     async def write(self) -> None:
         """Make one request. Raises Unanswered or OSError, and then its values still wait."""
-        outputs, first = self._session.config.output, next(iter(self.waiting))
+        outputs = self._session.config.output
+        first = min(self.waiting, key=lambda name: self._turns.get(name, 0))
         names = [first] if first in self._alone else self.waiting.keys() - self._alone
         every = registers.runs({name: outputs[name] for name in names}, 123, 1968)
         run = next(run for run in every if first in run.names)
         counts = {name: self.waiting[name] for name in run.names}
         words = [word for k in run.names for word in registers.words_of(outputs[k], counts[k])]
+        self._turn += 1
+        self._turns |= dict.fromkeys(run.names, self._turn)
         refusal = None
         if self._line.may_echo and run.size == 1:
             poll = Poll(run)
@@ -53,8 +58,6 @@ class Writer:
         for name, count in counts.items():
             if self.waiting.get(name) == count:
                 del self.waiting[name]
-            elif name in self.waiting:  # a newer value came meanwhile, which goes to the back
-                self.waiting[name] = self.waiting.pop(name)
             self.written[name] = count
             self._note(name, refusal)
 
