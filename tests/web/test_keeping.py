@@ -47,7 +47,7 @@ def test_a_trip_is_asked_about_and_is_in_the_journal_and_on_the_trend(visit):
         expect(page.locator(".plots")).to_have_attribute("data-marks", "4")
         page = visit(f"{site.url}#/journal")
         page.get_by_role("searchbox").fill("setpoint")
-        expect(entries(page)).to_have_text([re.compile(r'TIC1\{"setpoint": 195\}from web')])
+        expect(entries(page)).to_have_text([re.compile(r"TIC1setpoint 195 \(was 120\)from web")])
 
 
 def test_the_journal_outlives_a_restart(visit, tmp_path):
@@ -144,7 +144,7 @@ def test_a_trend_of_chosen_signals(visit):
 
 
 def test_autotune_shows_its_fit_and_both_responses(visit):
-    with Site(oven(pid={"kc": 6, "ti": 8}), speed=100) as site:
+    with Site(oven(pid={"kp": 6, "ki": 0.75}), speed=100) as site:
         page = visit(site.address, "TIC1")
         site.operate("TIC1", autotune="start")
         expect(page.get_by_role("progressbar")).to_be_visible()
@@ -154,6 +154,8 @@ def test_autotune_shows_its_fit_and_both_responses(visit):
         )
         assert now > proposed + 10
         status = json.loads(json.dumps(site.call(site.session.commands.autotuning.status, "TIC1")))
+        ki = float(page.locator("[data-proposed=ki]").inner_text())
+        assert ki == pytest.approx(status["proposal"]["kc"] / status["proposal"]["ti"], rel=0.01)
         assert status["record"]["model"] == pytest.approx(status["record"]["pv"], abs=0.1)
 
 

@@ -224,3 +224,5 @@ def test_a_batch_is_started_held_and_aborted(visit):
         expect(page.locator(".plate")).to_contain_text("held")
         press(page, "Abort")
         expect(page.locator(".plate td.live").filter(has_text="aborted")).to_be_visible()
+        story = ["is aborted", "abort", "is held", "hold"]
+        expect(page.locator(".journal li")).to_contain_text(story)

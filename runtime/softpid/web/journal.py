@@ -1,8 +1,10 @@
 """What has happened: alarms, trips and commands, of this run and of those in its history."""
 
+import json
 import math
 import time
 from collections import deque
+from collections.abc import Mapping
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -14,7 +16,8 @@ from softpid.blocks.guards.alarms import alarm_changes
 from softpid.errors import InputError
 from softpid.history import schema
 from softpid.history.reading import samples
-from softpid.live.operator.commands import CommandRecord
+from softpid.live.operator.commands import BUTTONS, CommandRecord
+from softpid.live.scan.frames import Frames
 from softpid.web.board import Board
 from softpid.web.pens import Columns, listed
 
@@ -26,7 +29,7 @@ class Entry(NamedTuple):
     time: float  # on the wall clock
     t: float  # on this run's axis, where earlier runs lie below 0
     block: str
-    kind: str  # an alarm's name, or "command"
+    kind: str  # an alarm's name, or "command" for all else
     change: str  # raised, cleared or acknowledged; or the command
     value: float | None = None  # the PV
     note: str = ""
@@ -42,6 +45,9 @@ class Journal:
         self._bits = np.array([columns[signal] for signal in bits], int)
         self._values = Columns(config, columns, [*self._pvs.values()])
         self._last, self._cursor = np.zeros((1, len(bits)), np.int64), 0
+        self._sequences = [k for k, block in config.blocks.items() if "state" in block.PORTS]
+        self._state_columns = np.array([columns[f"{k}.state"] for k in self._sequences], int)
+        self._states, self._state_cursor = np.zeros((1, len(self._sequences))), 0
         self._began = time.time()
         self._entries: deque[Entry] = deque(maxlen=MOST_ENTRIES)
         self._count = 0
@@ -67,9 +73,28 @@ class Journal:
     def _heard(self, record: CommandRecord) -> None:
         frame = self._session.runtime.latest()
         told = str(record["target"])[:200], record["command"][:300], record["origin"]
-        self._add(_command(time.time(), frame.time if frame else 0.0, *told, record.get("error")))
+        when, before = (time.time(), frame.time if frame else 0.0), record.get("before", {})
+        self._add(_command(*when, *told, record.get("error"), before))
+
+    def _collect_states(self) -> None:
+        """Of sequences, which have no alarms."""
+        runtime = self._session.runtime
+        frames = runtime.frames(self._state_cursor, self._state_columns)
+        rows = np.concatenate([self._states, frames.values])
+        self._state_cursor, self._states = frames.cursor, rows[-1:].copy()
+        for row, column in np.argwhere(rows[1:] != rows[:-1])[-MOST_ENTRIES:].tolist():
+            name, tick = self._sequences[column], int(frames.ticks[row])
+            word = runtime.config.blocks[name].port("state").words[int(rows[row + 1, column])]
+            self._add(Entry(*self._when(tick, frames), name, "command", f"is {word}"))
+
+    def _when(self, tick: int, frames: Frames) -> tuple[float, float]:
+        runtime = self._session.runtime
+        ago = 0.0 if runtime.is_stepped else (int(frames.ticks[-1]) - tick) * runtime.period
+        return time.time() - ago, tick * runtime.config.tick
 
     def collect(self) -> None:
+        if self._sequences:
+            self._collect_states()
         runtime = self._session.runtime
         frames = runtime.frames(self._cursor, self._bits)
         self._cursor = frames.cursor
@@ -78,15 +103,14 @@ class Journal:
         changes = np.argwhere(bits[1:] != bits[:-1])[-MOST_ENTRIES:].tolist()
         if not changes:
             return
-        first, now = frames.cursor - len(frames.ticks), time.time()
+        first = frames.cursor - len(frames.ticks)
         seen = runtime.frames(first, self._values.indices, len(frames.ticks))
         pvs = dict(zip(seen.ticks.tolist(), self._values.masked(seen.values), strict=True))
         for row, column in changes:
             (before, after), tick = bits[row : row + 2, column].tolist(), int(frames.ticks[row])
             is_unseen, index = divmod(column, len(self._names))
             (value,) = listed(pvs[tick][index : index + 1]) if tick in pvs else (None,)
-            ago = 0.0 if runtime.is_stepped else (int(frames.ticks[-1]) - tick) * runtime.period
-            place = now - ago, tick * runtime.config.tick, self._names[index]
+            place = *self._when(tick, frames), self._names[index]
             for alarm, change in alarm_changes(before, after, is_unseen=bool(is_unseen)):
                 self._add(Entry(*place, alarm, _change(change, tick), value))
 
@@ -122,6 +146,41 @@ def _change(change: str, tick: int) -> str:
     return "stands at the start" if change == "raised" and not tick else change
 
 
-def _command(at: float, t: float, target: str, command: str, origin: str, error: object) -> Entry:
+def _command(
+    at: float,
+    t: float,
+    target: str,
+    command: str,
+    origin: str,
+    error: object,
+    before: Mapping[str, object] | None = None,
+) -> Entry:
     note = f"from {origin}" + (f"; refused: {str(error)[:300]}" if error else "")
-    return Entry(at, t, target, "command", command, note=note)
+    return Entry(at, t, target, "command", _in_words(command, before or {}), note=note)
+
+
+def _in_words(command: str, before: Mapping[str, object]) -> str:
+    """{"setpoint": 195} is "setpoint 195 (was 120)". The history has no earlier values."""
+    try:
+        given = json.loads(command)
+    except (ValueError, RecursionError):
+        return command
+    if not isinstance(given, dict):
+        return command
+    olds = {key.removeprefix("pid.").removeprefix("local_"): old for key, old in before.items()}
+    parts = []
+    for key, value in given.items():
+        is_button, is_order = key in BUTTONS and value is True, key == "command"
+        words = key.replace("_", " ") if is_button else _plain(value)
+        words = words if is_button or is_order else f"{key} {words}"
+        if key in olds and olds[key] != value and not (is_button or is_order):
+            old = olds[key]
+            words += f" (was {_plain(bool(old) if isinstance(value, bool) else old)})"
+        parts += [] if key == "id" else [words]
+    return ", ".join(parts) or command
+
+
+def _plain(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return value if isinstance(value, str) else "none" if value is None else json.dumps(value)

@@ -42,6 +42,7 @@ class CommandRecord(Reply):
     origin: str
     target: str
     command: str
+    before: NotRequired[Checked]  # the settings that it replaced
 
 
 class Commands:
@@ -111,6 +112,7 @@ class Commands:
         self, target: str, command: object, origin: str, check: Callable[[], tuple[str, Checked]]
     ) -> Reply:
         reply: Reply = {"ok": True}
+        before: Checked = {}
         try:
             if self.obstacle:
                 raise InputError(self.obstacle)
@@ -119,6 +121,7 @@ class Commands:
             writes = [w for k, v in values.items() for w in machine.writes(name, k, v)]
             if "mode" in values and machine.can_write(name, SWITCHED_OFF):
                 writes += machine.writes(name, SWITCHED_OFF, values["mode"] == "off")
+            before = {key: self.value(name, key) for key in values}
             number = self.runtime.post(writes)
             self._posted |= {(name, key): (number, value) for key, value in values.items()}
             reply["applied"] = values
@@ -132,7 +135,7 @@ class Commands:
         text = _shown(command)
         outcome = "applied" if reply["ok"] else f"refused: {reply['error']}"
         log.info("command from %s to %s %s %s", origin, ascii(str(target)[:80]), text, outcome)
-        self.tell({**reply, "origin": origin, "target": target, "command": text})
+        self.tell({**reply, "origin": origin, "target": target, "command": text, "before": before})
         return reply
 
     def tell(self, record: CommandRecord) -> None:

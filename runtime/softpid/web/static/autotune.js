@@ -4,6 +4,7 @@ import { button, card, confirmed, h, redraw } from "./dom.js";
 import { curves } from "./curves.js";
 import { Controls, Field } from "./forms.js";
 import { duration, short } from "./format.js";
+import { GAINS, gainKeys } from "./tuning.js";
 
 export class Autotune {
   constructor(link, block, { relay }) {
@@ -60,8 +61,7 @@ export class Autotune {
     this.abort.hidden = test?.state !== "testing";
     this.decide.hidden = !test?.proposal;
     this.start.hidden = !this.abort.hidden || !this.decide.hidden;
-    const present = standard(pid);
-    redraw(this.report, [test ?? null, present], () => {
+    redraw(this.report, [test ?? null, pid], () => {
       if (!test) return h("p.note", null, "A relay test finds a model of the plant, and tunes for it.");
       if (test.state === "testing")
         return h(
@@ -74,28 +74,26 @@ export class Autotune {
         );
       if (!test.proposal)
         return h("p.outcome.refused", null, `The test ended early: ${test.reason}.`);
-      return proposal(test, present);
+      return proposal(test, pid);
     });
   }
 }
 
-function standard({ kc, band, ti, td, kp, ki, kd, action }) {
-  return kp
-    ? { kc: kp, ti: kp / ki, td: kd / kp, action }
-    : { kc: band ? 100 / band : kc, ti, td, action };
+function inAllTerms({ kc, ti, td, action }) {
+  return { kc, ti, td, action, band: 100 / kc, kp: kc, ki: ti && kc / ti, kd: kc * td };
 }
 
 function proposal(test, present) {
   const text = (value) => (typeof value === "string" ? value : short(value || null, 3) || "none");
-  const rows = Object.entries({ kc: "Kc", ti: "Ti, s", td: "Td, s", action: "Action" }).map(
-    ([key, label]) =>
-      h(
-        "tr",
-        null,
-        h("th", { scope: "row" }, label),
-        h("td", null, text(present[key])),
-        h("td", { "data-proposed": key }, h("b", null, text(test.proposal[key]))),
-      ),
+  const proposed = inAllTerms(test.proposal);
+  const rows = [...gainKeys(present), "action"].map((key) =>
+    h(
+      "tr",
+      null,
+      h("th", { scope: "row" }, GAINS[key]?.join(", ") ?? "Action"),
+      h("td", null, text(present[key])),
+      h("td", { "data-proposed": key }, h("b", null, text(proposed[key]))),
+    ),
   );
   const head = h("tr", null, h("td"), h("th", null, "Now"), h("th", null, "Proposed"));
   return [

@@ -4,7 +4,7 @@ import { card, h, setText } from "./dom.js";
 import { Controls, Field } from "./forms.js";
 import { short, words } from "./format.js";
 
-const GAINS = {
+export const GAINS = {
   kc: ["Gain Kc", "%/%"],
   band: ["Band", "%"],
   ti: ["Integral Ti", "s"],
@@ -15,12 +15,15 @@ const GAINS = {
 };
 const isTime = (key) => key === "ti" || key === "td";
 
+export function gainKeys(pid) {
+  const isParallel = ["kp", "ki", "kd"].some((key) => key in pid);
+  return isParallel ? ["kp", "ki", "kd"] : ["band" in pid ? "band" : "kc", "ti", "td"];
+}
+
 export class Tuning {
   constructor(link, block, layout, { pid }) {
-    const isParallel = ["kp", "ki", "kd"].some((key) => key in pid);
-    const keys = isParallel ? ["kp", "ki", "kd"] : ["band" in pid ? "band" : "kc", "ti", "td"];
     this.scheduled = layout.scheduled;
-    this.fields = keys.map((key) => [
+    this.fields = gainKeys(pid).map((key) => [
       key,
       new Field(...GAINS[key], {
         positive: !isTime(key),
