@@ -1,16 +1,16 @@
 """`softpid.run`: a config on the wall clock, with the services that it asks for."""
 
 import contextlib
-import gc
 import math
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 
 from softpid.config.devices import Address, broker_address, broker_option
 from softpid.config.loading import ConfigLike, config_of
 from softpid.config.model import Config
+from softpid.engine.collector import uncollected
 from softpid.errors import InputError, log
 from softpid.io.lockstep import check_lockstep
 from softpid.live.os_signals import keeping_hangups
@@ -52,7 +52,7 @@ def run(
     """
     path = None if isinstance(config, Config | Mapping) else Path(config)
     with keeping_hangups() if path else contextlib.nullcontext():
-        with _uncollected():
+        with uncollected():
             config = config_of(config, values)
         for name in (k for k, block in config.blocks.items() if history and block.is_from_script):
             raise InputError(f"{config.path_of(name)}: a history needs its class in a file")
@@ -97,23 +97,11 @@ def run(
                 "there is no [mqtt] table and no --broker, so no device is read or driven over MQTT"
             )
         pace = 1.0 if lockstep else speed
-        with _uncollected():
+        with uncollected():
             runtime = Runtime(
                 config, speed=pace, run_for=run_for, overrides=values or (), is_stepped=lockstep
             )
         return supervise(runtime, [*services, *_services], prepare_thread=set_up, stop=stop)
-
-
-@contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
-    """Setting up makes millions of objects that stay, and collecting would only walk them."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _address(config: Config, broker: str | None) -> Address | None:

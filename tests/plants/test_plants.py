@@ -207,6 +207,38 @@ def test_a_recycle_with_dead_time(tick, delay):
     assert result["p.y"] == pytest.approx(5 + sum(trips), abs=1e-4)
 
 
+def recycled(delay, late):
+    paths = {"u": "2 exp(-late s)/(4s+1)", "back": "0.6 exp(-delay s)/(4s+1)"}
+    plant = {"model": "transfer", "paths": paths, "inputs": {"u": "u.out", "back": "p.y"}}
+    plant["constants"] = {"delay": delay, "late": late}
+    blocks, step = {"u": {"type": "value", "value": 1}}, event(0, "block.u.value", 2)
+    loop = {"pv": "p.y", "setpoint": 0, "mode": "manual"}  # for its scores
+    return config(
+        tick=3, duration=45, plant={"p": plant}, block=blocks, loop={"l": loop}, event=[step]
+    )
+
+
+@pytest.mark.parametrize("late", [0.4123, 3, 4.77])
+def test_a_recycle_whose_input_switches_within_a_frame(late):
+    result = simulate(recycled(2.9137, late))
+    since = [np.maximum(result.time - late - n * 2.9137, 0) for n in range(60)]
+    trips = (2 * 0.6**n * gammainc(n + 1, time / 4) for n, time in enumerate(since))
+    assert result["p.y"] == pytest.approx(5 + sum(trips), abs=3e-5)
+    assert result["p.y"][result.time <= late + 2.9137] == pytest.approx(
+        5 + 2 * gammainc(1, since[0][result.time <= late + 2.9137] / 4), abs=1e-12
+    )
+
+
+def test_a_sweep_of_a_recycles_dead_times_gives_each_run_its_own_scores():
+    vary = {"plant.p.constants.delay": [0.21, 2.9137, 6], "plant.p.constants.late": [0.4123, 3]}
+    swept = softpid.sweep(recycled(1, 1), vary)
+    alone = [
+        simulate(recycled(*pair)).loops["l"]["iae"]
+        for pair in zip(*map(swept.get, vary), strict=True)
+    ]
+    assert swept["l.iae"] == pytest.approx(alone, rel=1e-12)
+
+
 @pytest.mark.parametrize("count", [8, 20])
 def test_a_long_chain_of_plants_with_dead_time(count):
     plants = {

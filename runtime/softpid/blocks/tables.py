@@ -1,24 +1,27 @@
 """Reading a table's values by their dotted keys."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from pydantic import BaseModel
 
 Leaf = float | str
+_PLAIN = float, str, int
 
 
-def leaves(value: Any, prefix: str = "") -> Iterator[tuple[str, Leaf]]:
+def leaves(value: Any, prefix: str = "") -> list[tuple[str, Leaf]]:
     """Every plain value below a table, with its dotted key."""
-    if isinstance(value, BaseModel):
-        value = {key.removesuffix("_"): item for key, item in value.__dict__.items()}
+    found: list[tuple[str, Leaf]] = []
+    is_table = isinstance(value, BaseModel)
+    value = value.__dict__ if is_table else value
     for key, item in value.items() if isinstance(value, dict) else enumerate(value):
         if item is None:
             continue
-        if isinstance(item, float | str | int):
-            yield f"{prefix}{key}", item
+        path = prefix + (str(key).removesuffix("_") if is_table else str(key))
+        if isinstance(item, _PLAIN):
+            found.append((path, item))
         else:
-            yield from leaves(item, f"{prefix}{key}.")
+            found += leaves(item, path + ".")
+    return found
 
 
 def lookup(value: Any, key: str) -> Any:

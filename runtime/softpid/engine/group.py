@@ -44,6 +44,7 @@ class Group:
         recorded = [network.signal(name) for name in self.columns]
         self.plan, self.states = assemble(network, self.rest, recorded, keep)
 
+        self._state_rows = [self.plan.rows[state] for state in self.states]
         self._built_in = set(self.rest.asked)  # values at rest that the plan has taken over
 
         self.event_row = row = len(self.plan.rows) + 1
@@ -245,8 +246,10 @@ class Group:
         return np.asarray(self.read(state, lanes) / size)
 
     def runaways(self) -> Mapping[str, Mask]:
-        """For each block with continuous states, the lanes in which one has run away."""
+        """By block, the lanes in which a continuous state has run away. It is empty if none has."""
         found: dict[str, Mask] = {}
+        if (np.abs(self.memory[:, self._state_rows]) < RUNAWAY).all():  # as is usual, and quick
+            return found
         for state in self.states:
             found[state.owner] = ran_away(self.scaled(state)) | found.get(state.owner, False)
         return found

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from softpid.blocks.keys import SignalName
 from softpid.blocks.tables import Leaf, leaves
 from softpid.config.model import Config
+from softpid.engine.collector import uncollected
 from softpid.engine.machine import Machine
 
 MOST_KEPT = 4
@@ -31,21 +32,22 @@ _kept: deque[_Kept] = deque(maxlen=MOST_KEPT)  # the last to be used comes first
 _lock = Lock()
 
 
+@uncollected()
 def machine_for(config: Config, record: list[str], statuses: Collection[SignalName]) -> Machine:
-    """As `Machine(config, record=record, statuses=statuses)`."""
+    """As `Machine(config, record=record, statuses=statuses, endless=True)`."""
     if any(block.is_from_script for block in config.blocks.values()):  # its globals may change
-        return Machine(config, record=record, statuses=statuses)
+        return Machine(config, record=record, statuses=statuses, endless=True)
     kinds = tuple((name, type(block)) for name, block in config.blocks.items())
-    run = config.tick, config.duration, config.tolerance, *leaves(config.event)
+    run = config.tick, config.tolerance, *leaves(config.event)
     key = kinds, run, tuple(record), tuple(statuses)
-    blocks = {name: [*leaves(block)] for name, block in config.blocks.items()}
+    blocks = {name: leaves(block) for name, block in config.blocks.items()}
     with _lock:
         for index, kept in enumerate(_kept):
             if kept.key == key and (machine := _revised(kept, config, blocks)):
                 del _kept[index]
                 _kept.appendleft(kept)
                 return machine
-    machine = Machine(config, record=record, statuses=statuses)
+    machine = Machine(config, record=record, statuses=statuses, endless=True)
     if machine.size > MOST_BYTES:
         return machine
     own = machine.revised(config, ())

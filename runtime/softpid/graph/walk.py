@@ -1,6 +1,7 @@
 """Walking and rewriting the graph of terms, without recursion."""
 
 from collections.abc import Callable, Iterable, Sequence
+from operator import is_
 
 from softpid.graph.operations import ARITHMETIC, Op
 from softpid.graph.terms import Cell, ContinuousState, Term, apply
@@ -77,7 +78,7 @@ def order(roots: Iterable[Term], children: Children = arguments) -> list[Term]:
 
 def rebuilt(node: Term, args: Sequence[Term]) -> Term:
     """The same operation on other arguments, with constants folded."""
-    if all(new is old for new, old in zip(args, node.args, strict=True)):
+    if all(map(is_, args, node.args)):
         return node
     return apply(node.op, *args) if node.op in ARITHMETIC else Term(node.op, tuple(args), node.data)
 

@@ -21,16 +21,18 @@ _STARTS = (0.5, 0.9, 0.1, 0.99)  # of the output's range: a plant may be flat at
 def find_rest(network: Network) -> Evaluator:
     nodes = reach((signal.value for signal in network.signals.values()), everything)
     biases = [node for node in nodes if node.op is Op.UNKNOWN]
-    plants = _Plants(nodes)
+    goals = [bias.holding(Goal) for bias in biases]
+    integrates = any(map(_integrates, nodes))
+    misses = [_miss(goal, integrates) for goal in goals]
+    plants = _Plants(nodes, misses)
     with np.errstate(all="ignore"):
-        rest = plants.settle(_find_biases(biases, plants) if biases else {})
+        rest = Evaluator(plants.settle(_find_biases(biases, plants) if biases else {}))
     # Asked for, so that a change of any of them leads to a new search. What lies behind a kernel
     # counts only through its result, or else every gain would.
-    goals = [bias.holding(Goal) for bias in biases]
-    searched = [*plants.errors.values(), *(t for g in goals for t in (g.low, g.high, _error(g)))]
+    searched = [*plants.errors.values(), *misses, *(end for g in goals for end in (g.low, g.high))]
     for node in reach(searched, lambda node: () if node.op is Op.FIELD else at_rest(node)):
         rest(node)
-    rest.has_given_up = not all(np.all(np.abs(rest(_error(goal))) < 1e-9) for goal in goals)
+    rest.has_given_up = not all(np.all(np.abs(rest(miss)) < 1e-9) for miss in misses)
     rest.recycles = {node: rest(node) for node in plants.errors if node.op is Op.REFERENCE}
     rest.given |= {node: rest(node) for node in nodes if node.op is Op.CELL and node.data}
     for state in () if network.varied else nodes:  # a sweep marks such runs as diverged
@@ -46,7 +48,9 @@ def find_rest(network: Network) -> Evaluator:
 class _Plants:
     """The unknowns of the plants: states with no formula for their rest, and recycles."""
 
-    def __init__(self, nodes: list[Term]) -> None:
+    def __init__(self, nodes: list[Term], misses: list[Term]) -> None:
+        self.misses = misses  # what the biases must bring to zero
+        self._first: Evaluator | None = None
         free = [node for node in nodes if isinstance(node, ContinuousState) and node.rest is None]
         self.errors: dict[Term, Term] = {state: state.rate for state in free}
         self.guess = [state.guess for state in free]
@@ -67,25 +71,31 @@ class _Plants:
     def _unless_torn(self, node: Term) -> Sequence[Term]:
         return () if node in self.errors or node in self.healthy else at_rest(node)
 
-    def settle(self, biases: dict[Term, Lanes]) -> Evaluator:
-        biases = biases | self.healthy
+    def trial(self, unknowns: dict[Term, Lanes]) -> Evaluator:
+        """After the first, only what follows from the unknowns is worked out again."""
+        if self._first is not None:
+            return self._first.revised(unknowns)[0]
+        self._first = Evaluator(unknowns)
+        self._first.table([*self.errors.values(), *self.misses])
+        return self._first
 
-        def at(point: Array) -> Evaluator:
-            return Evaluator(
-                biases | dict(zip(self.errors, np.moveaxis(point, -1, 0), strict=True))
-            )
+    def settle(self, biases: dict[Term, Lanes]) -> dict[Term, Lanes]:
+        """All the unknowns, for these biases."""
+
+        def at(point: Array) -> dict[Term, Lanes]:
+            found = dict(zip(self.errors, np.moveaxis(point, -1, 0), strict=True))
+            return biases | self.healthy | found
 
         if not self.errors:
-            return Evaluator(biases)
+            return biases | self.healthy
         point, solved, _ = _newton(
-            lambda z: at(z).table(self.errors.values()), np.array(self.guess)
+            lambda z: self.trial(at(z)).table(self.errors.values()), np.array(self.guess)
         )
         return at(np.where(solved.all(-1, keepdims=True), point, np.nan))
 
 
 def _find_biases(biases: list[Term], plants: _Plants) -> dict[Term, Lanes]:
     goals = [bias.holding(Goal) for bias in biases]
-    errors = [_error(goal) for goal in goals]
     plain = Evaluator()
     low, high, fallback = (
         plain.table(getattr(goal, part) for goal in goals) for part in ("low", "high", "fallback")
@@ -94,14 +104,15 @@ def _find_biases(biases: list[Term], plants: _Plants) -> dict[Term, Lanes]:
     def named(point: Array) -> dict[Term, Lanes]:
         return dict(zip(biases, np.moveaxis(point, -1, 0), strict=True))
 
+    def misses(point: Array) -> Array:
+        return plants.trial(plants.settle(named(point))).table(plants.misses)
+
     wanted = np.ones(len(biases), bool)
     while True:
         point, found = fallback, np.array(False)
         for fraction in _STARTS:
             start = np.where(wanted, low + fraction * (high - low), fallback)
-            tried, solved, slope = _newton(
-                lambda z: plants.settle(named(z)).table(errors), start, low, high, wanted
-            )
+            tried, solved, slope = _newton(misses, start, low, high, wanted)
             solved &= np.abs(slope).sum(-1) > 0
             done = (solved | ~wanted).all(-1, keepdims=True)
             point = np.where(found, point, tried)
@@ -114,11 +125,12 @@ def _find_biases(biases: list[Term], plants: _Plants) -> dict[Term, Lanes]:
         wanted = wanted & ~np.where(stuck.any(-1, keepdims=True), stuck, failed)
 
 
-def _error(goal: Goal) -> Term:
-    """What the bias must bring to zero: the PV's miss or, past an integrator, its drift."""
+def _integrates(node: Term) -> bool:
+    return isinstance(node, ContinuousState) and node.drift is not None
 
-    def integrates(node: Term) -> bool:
-        return isinstance(node, ContinuousState) and node.drift is not None
+
+def _miss(goal: Goal, may_integrate: bool) -> Term:
+    """What the bias must bring to zero: the PV's miss or, past an integrator, its drift."""
 
     def sources(node: Term) -> Sequence[Term]:
         return (
@@ -127,7 +139,7 @@ def _error(goal: Goal) -> Term:
             else at_rest(node)
         )
 
-    behind = reach([goal.pv], lambda node: () if integrates(node) else sources(node))
+    behind = reach([goal.pv] * may_integrate, lambda n: () if _integrates(n) else sources(n))
     drifts = [n.drift for n in behind if isinstance(n, ContinuousState) and n.drift is not None]
     if any(node.op is Op.UNKNOWN for node in reach(drifts, sources)):
         return reduce(add, drifts)

@@ -9,7 +9,7 @@ import numpy as np
 from softpid.blocks.ports import Signal
 from softpid.engine.building.evaluate import Evaluator
 from softpid.engine.building.network import Network
-from softpid.engine.compiling import integrator, linear
+from softpid.engine.compiling import frames, integrator, linear
 from softpid.engine.compiling.deadtime import Since, Tap, Unrolled
 from softpid.engine.llvm.stages import ScanPlan, Stage
 from softpid.graph.operations import Op
@@ -28,7 +28,7 @@ def assemble(
     with np.errstate(all="ignore"):
         unrolled = Unrolled(network, rest, [*readings, *(s.value for s in record if s.continuous)])
         exact, stepped = linear.split(unrolled)
-        for cell, following in linear.advance(exact, unrolled).items():
+        for cell, following in () if unrolled.pasts else linear.advance(exact, unrolled).items():
             cell.next = following
 
     before = integrator.instant(unrolled, term(0.0), _before_outputs, _was_old)
@@ -43,8 +43,11 @@ def assemble(
         remember=list(unrolled.stores.values()),
     )
     stages = [scan]
-    if stepped or unrolled.pasts:
+    if stepped:
         stages.append(integrator.substep(unrolled, stepped, scan))
+    elif unrolled.pasts:
+        with np.errstate(all="ignore"):
+            stages.append(frames.substep(unrolled, exact, scan))
 
     def replace(node: Term) -> Term | None:
         if node.op is Op.SAMPLED:

@@ -58,6 +58,18 @@ def instant(
     return Rewriter(replace)
 
 
+def earlier_values(unrolled: Unrolled, copies: list[Copy], scan: Stage) -> dict[Tap, Term]:
+    """Each tap before its switch. The scan stores the new value in `old`, for the next tick."""
+    roots = [part for copy in copies for part in (copy.rate, copy.limited)]
+    leaves = reach([*roots, *(past.value for past in unrolled.pasts.values())], arguments)
+    taps = dict.fromkeys(node.holding(Tap) for node in leaves if node.op is Op.TAP)
+    earlier: dict[Tap, Term] = {
+        tap: tap.old if tap.lag.is_none else Cell(tap.old.rest) for tap in taps
+    }
+    scan.assign |= {cell: tap.old for tap, cell in earlier.items() if cell is not tap.old}
+    return earlier
+
+
 def substep(unrolled: Unrolled, copies: list[Copy], scan: Stage) -> Stage:
     """The pass that tries one step in each lane. `scan` is extended to set it up."""
     tick = unrolled.network.tick
@@ -65,18 +77,12 @@ def substep(unrolled: Unrolled, copies: list[Copy], scan: Stage) -> Stage:
     time, frame, steps, size = Cell(0.0), Cell(0.0), Cell(0.0), Cell(1.0)
     scan.assign |= dict.fromkeys((time, frame, steps), term(0.0))
 
-    roots = [part for copy in copies for part in (copy.rate, copy.limited)]
-    leaves = reach([*roots, *(past.value for past in unrolled.pasts.values())], arguments)
-    taps = list(dict.fromkeys(node.holding(Tap) for node in leaves if node.op is Op.TAP))
-    values = {}
-    for tap in taps:
-        # The scan stores the new value in `old`, ready for the next tick.
-        earlier = Cell(tap.old.rest)
-        if not tap.lag.is_none:
-            scan.assign[earlier] = tap.old
-        values[tap] = (
-            tap.old if tap.lag.is_none else select(time < tap.lag.switch, earlier, tap.old)
-        )
+    earlier = earlier_values(unrolled, copies, scan)
+    taps = list(earlier)
+    values = {
+        tap: tap.old if tap.lag.is_none else select(time < tap.lag.switch, earlier[tap], tap.old)
+        for tap in taps
+    }
 
     edge = term(1.0)
     if unrolled.pasts:

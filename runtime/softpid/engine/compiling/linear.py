@@ -1,21 +1,25 @@
 """Advance the linear part of a network exactly: x ← Φ·x + Γold·old + Γnew·new + c."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from softpid.engine.compiling.deadtime import Copy, Tap, Unrolled, setting
+from softpid.engine.compiling.deadtime import Copy, Lookback, Tap, Unrolled, setting
 from softpid.errors import InputError
 from softpid.graph.arrays import Array, Lanes
 from softpid.graph.operations import Op
 from softpid.graph.terms import Cell, Term, apply
 from softpid.graph.walk import arguments, order, reach
 
-Form = dict[Term | Tap | None, Lanes]  # the coefficient of each state and tap, and the constant
+Column = Term | Tap | Lookback | None  # a state, a held input, a past, or the constant
+Form = dict[Column, Lanes]  # the coefficient of each
 
 
 def split(unrolled: Unrolled) -> tuple[dict[Copy, Form], list[Copy]]:
-    """The states that can be advanced exactly, with their rates, and the others."""
+    """The states that can be advanced exactly, with their rates, and the others.
+
+    Pasts are sampled in one pass for all, so with them it is all the states or none.
+    """
     copies = unrolled.copies
     forms = _forms(unrolled)
     neighbours: dict[Term, list[Term]] = {cell: [] for cell in copies}
@@ -27,9 +31,9 @@ def split(unrolled: Unrolled) -> tuple[dict[Copy, Form], list[Copy]]:
     curved = [
         cell
         for cell, copy in copies.items()
-        if forms[copy.rate] is None or copy.limited is not cell or unrolled.pasts
+        if forms[copy.rate] is None or copy.limited is not cell
     ]
-    stepped = set(reach(curved, neighbours.__getitem__))
+    stepped = set(copies if curved and unrolled.pasts else reach(curved, neighbours.__getitem__))
     exact = {copy: forms[copy.rate] or {} for cell, copy in copies.items() if cell not in stepped}
     return exact, [copy for cell, copy in copies.items() if cell in stepped]
 
@@ -44,7 +48,9 @@ def _forms(unrolled: Unrolled) -> dict[Term, Form | None]:
             form = {node: 1.0}
         elif node.op is Op.TAP:
             form = {node.holding(Tap): 1.0}
-        elif node.op in (Op.SINCE, Op.PAST) or len(known) < len(args):
+        elif node.op is Op.PAST:
+            form = {node.holding(Lookback): 1.0}
+        elif node.op is Op.SINCE or len(known) < len(args):
             pass
         elif all(arg.keys() == {None} for arg in known):
             form = {None: unrolled.rest(node)}
@@ -68,19 +74,12 @@ def advance(exact: dict[Copy, Form], unrolled: Unrolled) -> dict[Cell, Term]:
     rates: dict[Term, Form] = {copy.cell: form for copy, form in exact.items()}
     cells = list(rates)
     taps = list(dict.fromkeys(k for form in rates.values() for k in form if isinstance(k, Tap)))
-    matrix = _matrix(list(rates.values()), [*cells, *taps, None])
-    matrix = matrix * np.asarray(unrolled.network.tick_length)[..., None, None]
-    for row, copy in enumerate(exact):
-        if not np.isfinite(matrix[..., row, :]).all():
-            raise InputError(
-                f"{unrolled.network.config.path_of(copy.original.owner)}: a time constant is zero "
-                "or too small to compute with; make it larger, or leave it out"
-            )
+    matrix = matrix_of(exact, [*cells, *taps, None], unrolled.network.tick_length, unrolled)
     n = len(cells)
-    whole = _exponential(matrix, 1.0)
+    whole = exponential(matrix, 1.0)
     # A new value acts from its switch to the end of the tick; the old one acted until then.
     late = {
-        lag: _exponential(matrix, 1 - lag.fraction) if np.any(lag.fraction) else whole
+        lag: exponential(matrix, 1 - lag.fraction) if np.any(lag.fraction) else whole
         for lag in {tap.lag for tap in taps}
     }
 
@@ -90,16 +89,19 @@ def advance(exact: dict[Copy, Form], unrolled: Unrolled) -> dict[Cell, Term]:
     for row, copy in enumerate(exact):
         behind = reach([copy.cell], lambda c: [k for k in rates[c] if isinstance(k, Term)])
         felt = {key for cell in behind for key in rates[cell]}
+        # The next tick waits for the last terms of the sum, so what is known longest goes first.
         products: list[tuple[Lanes, Term]] = []
-        for column, cell in enumerate(cells):
-            if cell in behind:
-                products.append((whole[..., row, column], cell))
+        newest: list[tuple[Lanes, Term]] = [(whole[..., row, row], copy.cell)]
         for column, tap in enumerate(taps, n):
             if tap in felt:
                 new = late[tap.lag][..., row, column]
                 if not tap.lag.is_none and (np.any(tap.lag.fraction) or not is_sweep):
                     products.append((whole[..., row, column] - new, tap.old))
-                products.append((new, tap.new))
+                (newest if tap.lag.is_none else products).append((new, tap.new))
+        for column, cell in enumerate(cells):
+            if cell in behind and column != row:
+                products.append((whole[..., row, column], cell))
+        products += newest
         constant = whole[..., row, -1]
         total: Term = setting(constant)
         if is_sweep and not np.any(constant):
@@ -111,18 +113,27 @@ def advance(exact: dict[Copy, Form], unrolled: Unrolled) -> dict[Cell, Term]:
     return following
 
 
-def _matrix(forms: Sequence[Form], columns: Sequence[Term | Tap | None]) -> Array:
-    """[[A, B], [0, 0]], whose exponential holds Φ and Γ."""
-    lanes = np.broadcast_shapes(*(np.shape(value) for form in forms for value in form.values()))
+def matrix_of(
+    rates: Mapping[Copy, Form], columns: Sequence[Column], seconds: Lanes, unrolled: Unrolled
+) -> Array:
+    """[[A, B], [0, 0]] · seconds, whose exponential holds Φ and Γ."""
+    lanes = np.broadcast_shapes(*(np.shape(v) for form in rates.values() for v in form.values()))
     matrix = np.zeros((*lanes, len(columns), len(columns)))
     position = {key: index for index, key in enumerate(columns)}
-    for row, form in enumerate(forms):
+    for row, form in enumerate(rates.values()):
         for key, value in form.items():
             matrix[..., row, position[key]] = value
-    return matrix
+    matrix = matrix * np.asarray(seconds)[..., None, None]
+    for row, copy in enumerate(rates):
+        if not np.isfinite(matrix[..., row, :]).all():
+            raise InputError(
+                f"{unrolled.network.config.path_of(copy.original.owner)}: a time constant is zero "
+                "or too small to compute with; make it larger, or leave it out"
+            )
+    return np.asarray(matrix)
 
 
-def _exponential(matrix: Array, share: Lanes) -> Array:
+def exponential(matrix: Array, share: Lanes) -> Array:
     """exp(matrix·share) in every lane at once, by scaling and squaring.
 
     scipy's expm loops over lanes in Python, and importing it doubles a warm start. Working with

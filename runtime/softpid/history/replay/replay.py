@@ -18,6 +18,7 @@ from softpid.history import reading, schema
 from softpid.history.replay.playback import Playback
 
 ROUNDING = 1e-7  # other code may round, or step a nonlinear plant, differently
+RECYCLED = 1e-5  # small steps across the kinks of an interpolated past err by up to 1e-6
 
 Export = Callable[[sqlite3.Row, Array, Array, Sequence[str], Array], None]
 """Takes a run, its rows' wall-clock times and times in the run, signals, and their values."""
@@ -121,7 +122,9 @@ def _replayed(
     signals = [name for name in json.loads(run["signals"]) if name in playback.columns]
     columns = [playback.columns[name] for name in signals]
     trends = _Comparison(reading.samples(db, signals, since, run=run["run"]), run, len(signals))
-    trends.tolerance = 0.0 if playback.same_code else ROUNDING
+    if not playback.same_code:
+        has_recycle = any(map(playback.machine.has_recycle, playback.machine.config.blocks))
+        trends.tolerance = RECYCLED if has_recycle else ROUNDING
     for ticks, frames in playback.frames(since):
         values = frames[:, columns]
         times = trends.compare(ticks, values)

@@ -13,9 +13,11 @@ from softpid.io.mqtt.twins import Twins
 from softpid.live.operator.commands import CommandRecord
 from softpid.live.operator.outage import in_auto
 from softpid.live.scan import clock
+from softpid.live.scan.frames import Frame
 from softpid.live.session import Session
 
 BATCH = 20  # states between two turns for outputs and readings
+FRAME_LIFE = 0.1  # seconds that one frame serves a round for; copying that of 10,000 loops is slow
 
 
 def published_blocks(config: Config) -> list[str]:
@@ -43,7 +45,8 @@ class Publisher:
         self.blocks = published_blocks(session.config)
         self.received = 0
         self._commanded: dict[str, int] = {}  # scans to go; one may have begun too early
-        self._reported_at = -math.inf
+        self._reported_at = self._taken_at = -math.inf
+        self._frame: Frame | None = None
         session.commands.listeners.append(self._on_command)
 
     @property
@@ -63,13 +66,17 @@ class Publisher:
                 last = last + period if now < last + 2 * period else now
                 for start in range(0, len(self.blocks), BATCH):
                     await connection.drained()
-                    self.publish(connection, self.blocks[start : start + BATCH])
+                    self.publish(connection, self.blocks[start : start + BATCH], goes_on=start > 0)
                     await asyncio.sleep(0)
             # Not for long, as a reload may shorten the period.
             await asyncio.sleep(min(last + period - clock.now(), 1.0))
 
-    def publish(self, connection: BrokerConnection, names: Iterable[str]) -> None:
-        if frame := self.session.runtime.latest():
+    def publish(
+        self, connection: BrokerConnection, names: Iterable[str], *, goes_on: bool = False
+    ) -> None:
+        if not goes_on or clock.now() > self._taken_at + FRAME_LIFE:
+            self._frame, self._taken_at = self.session.runtime.latest(), clock.now()
+        if frame := self._frame:
             for name in names:
                 connection.send(f"{self.root}/{name}", to_json(self.session.state(name, frame)))
 
