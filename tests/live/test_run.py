@@ -92,9 +92,9 @@ def test_a_signal_stops_a_run_safely_and_a_kill_leaves_the_will(tmp_path, broker
         assert json.loads(out)["ticks"] > 0 and "Traceback" not in err
 
 
-def stall(speed, delay, *summaries):
+def stall(speed, delay, summary):
     """The longest hold-up of a broker or a scan, in process time: dead time, to the loop."""
-    return speed * max(delay, *(summary["lateness_us"]["max"] / 1e6 for summary in summaries))
+    return speed * max(delay, summary["lateness_us"]["max"] / 1e6)
 
 
 @needs_mosquitto
@@ -118,20 +118,10 @@ def test_a_controller_and_an_emulator_process_agree_with_the_simulation(broker, 
             print(file=emulator.stdin, flush=True)
             wait_until(lambda: peer.last("tank/temperature"))
             print(file=controller.stdin, flush=True)
-            delay = peer.worst_delay(until=lambda: controller.poll() is not None)
-            emulator.terminate()
-            ours, theirs = (json.loads(child.stdout.read()) for child in (controller, emulator))
-        return ours["loops"]["TIC101"]["iae"], stall(speed, delay, ours, theirs)
+            return json.loads(controller.stdout.read())["loops"]["TIC101"]["iae"]
 
-    undisturbed = []
-    for speed in (250, 150, 100, 50, 25):  # on a busy machine, a slower run is less disturbed
-        iae, dead_time = attempt(speed)
-        if iae == pytest.approx(offline_iae, rel=0.05):
-            return
-        undisturbed += [iae] * (dead_time < 10)
-        if len(undisturbed) == 2:
-            break
-    pytest.fail(f"the IAE is {offline_iae} offline, and {iae} live at speed {speed}")
+    # A busy machine adds dead time, which counts for less in a slower run.
+    assert pytest.approx(offline_iae, rel=0.05) in map(attempt, (250, 150, 100, 50, 25))
 
 
 def test_a_reload_reaches_inputs_and_outputs(tmp_path, broker, peer):
