@@ -24,7 +24,12 @@ def as_text(given: Any) -> Any:
         parts[:1] = _coefficients(parts[0])
     delay = parts[2] if len(parts) == 3 else 0.0
     if len(parts) > 3 or not isinstance(delay, Real):
-        raise ValueError("give a system, (system, delay), (num, den) or (num, den, delay)")
+        raise ValueError(
+            "give a system, (system, delay), (num, den) or (num, den, delay), with the delay as a "
+            "number"
+        )
+    if len(parts) == 3 and not is_system and _are_poles(parts[1]):
+        raise ValueError("it looks like (zeros, poles, gain); give scipy's ZerosPolesGain of those")
     if delay < 0:
         raise ValueError("its dead time is negative")
     late = f"*exp(-{float(delay)!r}*s)" if delay else ""
@@ -32,6 +37,13 @@ def as_text(given: Any) -> Any:
 
 
 TransferFunction = Annotated[str, BeforeValidator(as_text)]
+
+
+def _are_poles(given: Any) -> bool:
+    """Nobody writes a denominator that is complex, or negative throughout."""
+    numbers = np.ravel(given)
+    is_real = numbers.dtype.kind in "if"
+    return numbers.dtype.kind == "c" or bool(is_real and numbers.any() and (numbers <= 0).all())
 
 
 def _coefficients(system: Any) -> tuple[Any, Any]:

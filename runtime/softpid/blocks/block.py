@@ -95,6 +95,9 @@ class Restart(Protocol):
     def is_overridden(self, key: str) -> bool:
         """Whether an option of this start sets a key."""
 
+    def is_measured(self, key: str) -> bool:
+        """Whether the key's signal comes from a real device."""
+
     def warn(self, message: str) -> None: ...
 
 

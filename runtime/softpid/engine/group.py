@@ -36,7 +36,7 @@ class Group:
         self.rest = find_rest(network)
         last = Cell(last_tick, setting=True) if np.isfinite(last_tick).any() else None
         self.sums = {
-            name: scores.sums(network.signals, name, last, score_on)
+            name: scores.sums(network.signals, name, last, score_on, "setpoint" in block.drivers())
             for name, block in network.blocks.items()
             if score_on and block.OUTPUT_CELL
         }

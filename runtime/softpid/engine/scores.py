@@ -22,11 +22,12 @@ TICK_POWER = {"ie": 1, "iae": 1, "ise": 1, "itae": 2, "travel": 0, "time_saturat
 
 
 def sums(
-    signals: Mapping[str, Signal], loop: str, last: Term | None, measure: str
+    signals: Mapping[str, Signal], loop: str, last: Term | None, measure: str, is_wired: bool
 ) -> dict[str, Cell]:
     """Each sample's error counts until the next one, so the `last` tick adds nothing.
 
-    The sums are in ticks; `TICK_POWER` turns them into seconds.
+    The sums are in ticks; `TICK_POWER` turns them into seconds. A setpoint that `is_wired` is NaN
+    until its first value has come.
     """
     sp, pv, out, quality, saturated = (
         signals[f"{loop}.{port}"].value for port in ("sp", measure, "out", "quality", "saturated")
@@ -34,7 +35,8 @@ def sums(
     if measure != "pv":  # a step between two samples counts from when it happens
         sp = signals[f"{loop}.target"].value
     counts, moves = (term(1.0),) * 2 if last is None else (last > CLOCK, last >= CLOCK)
-    error = select(counts & quality.equals(GOOD) if measure == "pv" else counts, sp - pv, 0.0)
+    is_known = counts & quality.equals(GOOD) if measure == "pv" else counts
+    error = select(is_known & sp.equals(sp) if is_wired else is_known, sp - pv, 0.0)
     size = abs(error)
     before = signals[f"{loop}.previous_out"].value
     cells = {name: Cell(0.0) for name in SCORES}

@@ -173,6 +173,33 @@ def test_a_unit_that_hears_but_is_not_heard_is_made_safe(device, fault, amount, 
     wait_until(lambda: (device.holding[5], device.holding[9]) == (4000, 3), 20)
 
 
+@only_rtu
+def test_a_mute_output_module_is_sent_all_its_safe_values_at_once(device):
+    outputs = {
+        f"o{k}": at(f"holding:{2 * k}", safe=3, refresh=0.1, **{"from": 70}) for k in range(12)
+    }
+    with live(config(tick=0.02, modbus={"rack": device.table(timeout=0.2)}, output=outputs)):
+        wait_until(lambda: set(device.holding[:24:2]) == {70})
+        device.be("cut")
+        wait_until(lambda: set(device.holding[:24:2]) == {3}, 8)  # in turns it would take 10 s
+        device.be("healthy")
+        wait_until(lambda: set(device.holding[:24:2]) == {70}, 20)
+
+
+@only_tcp
+def test_a_long_outage_of_an_output_module_switches_a_manual_loop_off(device):
+    manual = {"loop.TIC": {"pv": 45, "setpoint": 50, "mode": "manual", "manual": 50}}
+    system = heater(device, timeout=0.1).with_values(manual | {"input": {}, "history.max_age": 0.3})
+    with live(system) as run:
+        heats(device, 12000)
+        device.kill()
+        wait_until(lambda: "output" in state(run)["alarms"], 20)
+        time.sleep(0.3)  # the outage
+        device.start()
+        wait_until(lambda: state(run)["mode"] == "off", 20)
+        heats(device, 4000)
+
+
 def test_a_refused_write_raises_an_alarm_and_fails_the_stop(device):
     with live(heater(device)) as run:
         heats(device, 12000)

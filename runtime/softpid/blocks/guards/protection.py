@@ -278,6 +278,9 @@ class Protected(Block):
             restart.warn('it is still tripped; send {"reset_trip": true} once the cause is gone')
         if restart.is_edited("setpoint"):  # the last good one came from another signal
             restart.set_cells({"loop.last_setpoint": math.nan})
+        last = restart.cell("loop.last_setpoint")
+        if not restart.warm and math.isfinite(last) and restart.is_measured("setpoint"):
+            restart.warn(f"until a new setpoint comes, it works to the last one, {last:g}")
 
 
 def _is_latched(name: str, now: Mapping[str, float]) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from softpid.blocks.block import SWITCHED_OFF, is_switched_off
+from softpid.blocks.cascade import devices
 from softpid.blocks.keys import Setting
 from softpid.blocks.loop.pid_table import PARALLEL, STANDARD
 from softpid.blocks.tables import lookup
@@ -71,6 +72,10 @@ class Heir:
 
     def is_overridden(self, key: str) -> bool:
         return key in self.overridden
+
+    def is_measured(self, key: str) -> bool:
+        blocks = self.machine.config.blocks
+        return bool(devices(lookup(blocks[self.name], key), blocks))
 
     def warn(self, message: str) -> None:
         self.warnings.append(f"{self.machine.config.path_of(self.name)}: {message}")

@@ -44,8 +44,12 @@ class Unit:
 
     @property
     def is_ready(self) -> bool:
-        """A unit that is down is tried with a reading, if it has any, and gets only stop values."""
-        return self._is_connected and not (self._is_down and self._reader.intakes)
+        return self._is_connected and not (self._is_down and self._can_be_tried)
+
+    @property
+    def _can_be_tried(self) -> bool:
+        """Without live values: by a reading, or by a stop value."""
+        return bool(self._reader.intakes or self.dispatcher.schedule.last_words())
 
     def send(self, due: Iterable[tuple[str, float]], *, lasting: bool) -> None:
         writer, before, self._sent_at = self._writer, self._sent_at, clock.now()
@@ -60,7 +64,7 @@ class Unit:
     async def make_safe(self, last_words: dict[str, float]) -> list[str] | None:
         writer, self._is_stopping, self._resting_until = self._writer, True, 0.0
         try:
-            writer.written.clear()
+            writer.forget()
             while missing := {k: v for k, v in last_words.items() if writer.written.get(k) != v}:
                 writer.waiting |= missing
                 self._line.wanted.set()
@@ -76,18 +80,25 @@ class Unit:
 
     def due_at(self) -> float:
         if self._writer.waiting:
-            return self._resting_until
+            return 0.0 if self._is_urgent else self._resting_until
         if self._is_stopping or self._is_stuck():  # any request would feed some watchdogs
             return math.inf
         return max(self._reader.due_at(), self._resting_until)
 
+    @property
+    def _is_urgent(self) -> bool:
+        """It does not answer, and some of its stop values have not yet been sent at all."""
+        is_failing = self._is_down or (self._is_stopping and self._failures > 0)
+        return is_failing and bool(self._writer.unsent)
+
     async def serve(self) -> None:
         """Writes and readings take turns."""
-        may_read = not (self._read_last or self._is_stopping or self._is_stuck())
+        is_urgent = self._is_urgent
+        may_read = not (self._read_last or self._is_stopping or self._is_stuck() or is_urgent)
         reads = not self._writer.waiting or (may_read and self._reader.due_at() <= clock.now())
         self._read_last = reads
         try:
-            await (self._reader.read() if reads else self._writer.write())
+            await (self._reader.read() if reads else self._writer.write(in_a_hurry=is_urgent))
         except Unanswered as silence:
             self._failures += 1
             if self._failures >= STRIKES:
@@ -113,7 +124,7 @@ class Unit:
             self._go_down(why)
 
     def _line_is_up(self) -> None:
-        if self._is_down and not self._reader.intakes:
+        if self._is_down and not self._can_be_tried:
             self._is_down = False
             self.dispatcher.connected()
         elif self._is_down:
@@ -134,8 +145,8 @@ class Unit:
         self._keep_safe()
 
     def _keep_safe(self) -> None:
-        """It may still hear us, and our readings would then keep its watchdog from running out."""
-        if self._reader.intakes and not self._is_stopping:
+        """It may still hear us, and our requests would then keep its watchdog from running out."""
+        if self._can_be_tried and not self._is_stopping:
             self._writer.waiting = dict(self.dispatcher.schedule.last_words())
 
     def _come_up(self) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import struct
+from collections.abc import Collection
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
@@ -14,6 +15,9 @@ from softpid.io.modbus.registers import Run
 from softpid.live.session import Session
 from softpid.live.throttle import Throttle
 
+HURRY = 1.5  # seconds within which a unit that does not answer is sent all its stop values
+LEAST_TIMEOUT = 0.05
+
 
 class Writer:
     def __init__(self, session: Session, line: Line, keys: Modbus) -> None:
@@ -21,16 +25,27 @@ class Writer:
         self.waiting: dict[str, float] = {}
         self._turns: dict[str, int] = {}  # when each was last sent, even if no reply came
         self._turn = 0
+        self._sent: dict[str, float] = {}
         self.written: dict[str, float] = {}  # as the unit has confirmed
         self.refused: dict[str, str] = {}
         self._alone: set[str] = set()  # they were part of a request that was refused
         self._has_single_writes = True
         self._lines = Throttle(10.0, 20)
 
-    async def write(self) -> None:
+    @property
+    def unsent(self) -> list[str]:
+        return [name for name, count in self.waiting.items() if self._sent.get(name) != count]
+
+    def forget(self) -> None:
+        """What has been sent and confirmed so far."""
+        self.written.clear()
+        self._sent.clear()
+
+    async def write(self, *, in_a_hurry: bool) -> None:
         """Make one request. Raises Unanswered or OSError, and then its values still wait."""
-        outputs = self._session.config.output
-        first = min(self.waiting, key=lambda name: self._turns.get(name, 0))
+        outputs, keys = self._session.config.output, self._keys
+        names: Collection[str] = self.unsent if in_a_hurry else self.waiting
+        first = min(names, key=lambda name: self._turns.get(name, 0))
         names = [first] if first in self._alone else self.waiting.keys() - self._alone
         every = registers.runs({name: outputs[name] for name in names}, 123, 1968)
         run = next(run for run in every if first in run.names)
@@ -39,12 +54,16 @@ class Writer:
         self._turn += 1
         self._turns |= dict.fromkeys(run.names, self._turn)
         refusal = None
+        self._sent |= counts
+        if in_a_hurry:
+            timeout = min(max(HURRY / len(every), LEAST_TIMEOUT), keys.timeout)
+            keys = keys.model_copy(update={"timeout": timeout})
         if self._line.may_echo and run.size == 1:
             poll = Poll(run)
             with contextlib.suppress(Refused, Unanswered):
-                await self._line.ask(self._keys, poll.request, poll.start, 2 + poll.start[1])
+                await self._line.ask(keys, poll.request, poll.start, 2 + poll.start[1])
         try:
-            await self._line.ask(self._keys, *self._request(run, words), 5)
+            await self._line.ask(keys, *self._request(run, words), 5)
         except Refused as error:
             if error.code in (5, 6, 10, 11):  # worth another try
                 raise Unanswered(str(error)) from None
