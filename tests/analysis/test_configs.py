@@ -116,6 +116,13 @@ def test_a_fast_secondary_under_a_long_dead_time():
     assert found["gain_margin"] == approx(math.pi / 2 * 900 / (0.16 * 3000), rel=1e-3)
 
 
+def test_a_plant_alone_is_said_to_have_its_recycle_cut(caplog):
+    softpid.analyze(single("2/(7s+1)"), plant="plant")
+    assert not caplog.text
+    softpid.analyze(recycle(), plant="plant.u")
+    assert "comes back to its input back" in caplog.text
+
+
 def test_a_recycle_can_make_a_plant_unstable():
     system = recycle().with_values({"plant.plant.paths.back": "1.2 exp(-7.5s)/(4s+1)"})
     system = system.with_values({"plant.plant.offset": -50})

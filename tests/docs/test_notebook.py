@@ -78,6 +78,8 @@ def test_a_system_goes_in_and_comes_out(given):
         (control.ss(-np.eye(2), np.eye(2), np.eye(2), 0), "several inputs"),
         (([1], [2, math.nan]), "finite numbers"),
         (([1], [2, 1], -3), "negative"),
+        (([-0.5], [-0.1, -2], 3), "zeros, poles, gain"),
+        (([], np.array([-1 + 2j, -1 - 2j]), 3), "zeros, poles, gain"),
         (([1, 0, 0], [2, 1]), "--tf"),
     ],
 )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from softpid.live.operator import outage
 from support import config, transfer
 from web.rig import Site, cascade, oven
 
@@ -226,3 +227,26 @@ def test_a_batch_is_started_held_and_aborted(visit):
         expect(page.locator(".plate td.live").filter(has_text="aborted")).to_be_visible()
         story = ["is aborted", "abort", "is held", "hold"]
         expect(page.locator(".journal li")).to_contain_text(story)
+        press(page, "Start")
+        expect(page.get_by_role("dialog")).to_contain_text("again from its beginning")
+
+
+def test_a_latch_and_a_program_after_an_outage_say_how_they_stand(visit):
+    blocks = {"k": {"type": "latch", "set": "x"}}
+    blocks["p"] = {"type": "program", "start": 0, "segments": [{"to": 9, "over": 1e6}]}
+    loop = {"pv": "x", "setpoint": "p.out", "pid": {"kc": 2}}
+    system = config(input={"x": {"topic": "x", "stale_after": 1e6}}, block=blocks, loop={"L": loop})
+    with Site(system) as site:
+        page, runtime = visit(f"{site.url}#/block/k"), site.session.runtime
+        out = page.locator(".ports td.live").first
+        site.call(runtime.feed, "x", 1)
+        expect(out).to_have_text("yes")
+        expect(page.locator(".journal li")).to_contain_text(["is true"])
+        site.call(runtime.fail, "x")
+        expect(out).to_have_text("– – –")
+        page.goto(f"{site.url}#/journal")
+        expect(page.locator(".journal")).to_contain_text("Bad PV cleared")
+        expect(page.locator(".journal")).not_to_contain_text("acknowledged")
+        site.call(outage.recover, site.session.commands, 1e5)
+        page.goto(f"{site.url}#/block/p")
+        expect(page.locator(".plate")).to_contain_text("at the safe output until Start")

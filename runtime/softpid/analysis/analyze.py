@@ -20,9 +20,10 @@ from softpid.analysis.open_loop import OpenLoop, OpenLoopStep
 from softpid.analysis.options import Time
 from softpid.analysis.pairing import Pairing, pairings
 from softpid.analysis.report import LoopReport, closed_loop, offset, stability, ultimate
+from softpid.blocks.block import Blocks
 from softpid.config.loading import ConfigLike
 from softpid.config.paths import match
-from softpid.errors import InputError, nearest
+from softpid.errors import InputError, log, nearest
 
 _Level = tuple[float, float]  # the swing, or 0 if none is given, and the change of flow
 
@@ -221,6 +222,18 @@ def _texts(transfers: Mapping[str, ZpkSum]) -> dict[str, TransferText]:
     return {ports: transfer.text() for ports, transfer in transfers.items()}
 
 
+def _recycled(name: str, blocks: Blocks) -> list[str]:
+    """A plant's inputs that its own output reaches through no controller."""
+    found = []
+    for key, wire in blocks[name].wires():
+        names = [wire.block]
+        for one in names:
+            wires = () if blocks[one].MODES else blocks[one].wires()
+            names += {w.block for _, w in wires}.difference(names)
+        found += [key.removeprefix("inputs.")] if name in names else []
+    return found
+
+
 def _analyze_plants(model: Model, given: str | None) -> Analysis:
     """Every plant, or one by its name, or one of its inputs."""
     plants, (wanted, _, source) = model.config.plant, (given or "").strip().partition(".")
@@ -239,6 +252,12 @@ def _analyze_plants(model: Model, given: str | None) -> Analysis:
                 f"--plant: {name} has no input {source[:60]!r}; {nearest(source, inputs)}"
             )
         transfers = {k: v for k, v in transfers.items() if not source or k.endswith(f"/{port}")}
+        for key in _recycled(name, model.config.blocks):
+            log.warning(
+                "plant.%s: its output comes back to its input %s, and these responses are with "
+                "that recycle cut; simulate a step to see them with it",
+                *(name, key),
+            )
         paths = {ports: OpenLoop(transfer) for ports, transfer in transfers.items()}
         report.plants[name] = _texts(transfers)
         report.steps[name] = {ports: one.measures() for ports, one in paths.items()}

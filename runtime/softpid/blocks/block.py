@@ -186,6 +186,11 @@ class Block(Table):
     def has_alarms(self) -> bool:
         return "alarms" in self.extras
 
+    def newsworthy(self) -> list[str]:
+        """The ports whose changes people are told of."""
+        ports = {**self.ports, **(self.extras if self.MODES else {})}
+        return [name for name, port in ports.items() if port.news]
+
     def port(self, name: str) -> Port:
         return self.PORTS.get(name) or self.ports.get(name) or self.extras[name]
 
@@ -260,6 +265,11 @@ class Block(Table):
     def code_file(self) -> str | None:
         """The user's Python file that it comes from."""
         return None
+
+    @property
+    def runs_on(self) -> bool:
+        """Whether its output is meant to outlast its input, as that of a fan is."""
+        return False
 
     @property
     def is_opaque(self) -> bool:

@@ -76,6 +76,7 @@ class Port(NamedTuple):
     words: tuple[str, ...] = ()  # what 0, 1, 2 and so on stand for
     sound: bool = False  # its quality is always good
     milestone: bool = False  # a restart must know of each change, so it is stored at once
+    news: tuple[str, ...] = ()  # what the log and the journal say when it becomes 0, 1 and so on
 
 
 def flag(meaning: str, role: Role = Role.STATUS) -> Port:

@@ -16,10 +16,9 @@ class Lookout:
         self.runtime, config = runtime, runtime.config
         alarmed = [name for name, block in config.blocks.items() if block.has_alarms]
         self._signals = [(name, "alarms") for name in alarmed]
-        self._signals += [(name, "held") for name in alarmed if config.blocks[name].MODES]
-        for name, block in config.blocks.items():
-            if "state" in block.PORTS:
-                self._signals.append((name, "state"))
+        self._signals += [
+            (k, port) for k, block in config.blocks.items() for port in block.newsworthy()
+        ]
         self._signals += [(name, "quality") for name in config.input]
         signals = [f"{name}.{port}" for name, port in self._signals]
         self._columns = np.array([runtime.columns[signal] for signal in signals], int)
@@ -59,16 +58,14 @@ class Lookout:
         elif port == "quality":
             level = logging.INFO if after == GOOD else logging.WARNING
             log.log(level, "input.%s is %s %s", name, QUALITIES[int(after)], at)
-        elif port == "state":
-            word = self.runtime.config.blocks[name].port(port).words[int(after)]
-            log.log(
-                logging.WARNING if word == "failed" else logging.INFO, "%s is %s %s", name, word, at
-            )
-        elif after:
-            level = logging.INFO if self._started_at is None else logging.WARNING
-            log.log(level, "%s is held at its safe output %s%s", name, at, self._holders(name))
         else:
-            log.info("%s is no longer held %s", name, at)
+            news = self.runtime.config.blocks[name].port(port).news[int(after)]
+            is_held = port == "held" and after
+            is_trouble = news == "is failed" or (is_held and self._started_at is not None)
+            why = self._holders(name) if is_held else ""
+            log.log(
+                logging.WARNING if is_trouble else logging.INFO, "%s %s %s%s", name, news, at, why
+            )
 
     def _alarms_changed(self, name: str, before: int, after: int, at: str) -> None:
         for alarm in alarm_names(after & ~before):

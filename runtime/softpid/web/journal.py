@@ -45,9 +45,11 @@ class Journal:
         self._bits = np.array([columns[signal] for signal in bits], int)
         self._values = Columns(config, columns, [*self._pvs.values()])
         self._last, self._cursor = np.zeros((1, len(bits)), np.int64), 0
-        self._sequences = [k for k, block in config.blocks.items() if "state" in block.PORTS]
-        self._state_columns = np.array([columns[f"{k}.state"] for k in self._sequences], int)
-        self._states, self._state_cursor = np.zeros((1, len(self._sequences))), 0
+        self._news = [
+            (k, port) for k, block in config.blocks.items() for port in block.newsworthy()
+        ]
+        self._news_columns = np.array([columns[f"{k}.{port}"] for k, port in self._news], int)
+        self._known, self._news_cursor = np.zeros((1, len(self._news))), 0
         self._began = time.time()
         self._entries: deque[Entry] = deque(maxlen=MOST_ENTRIES)
         self._count = 0
@@ -76,16 +78,15 @@ class Journal:
         when, before = (time.time(), frame.time if frame else 0.0), record.get("before", {})
         self._add(_command(*when, *told, record.get("error"), before))
 
-    def _collect_states(self) -> None:
-        """Of sequences, which have no alarms."""
+    def _collect_news(self) -> None:
         runtime = self._session.runtime
-        frames = runtime.frames(self._state_cursor, self._state_columns)
-        rows = np.concatenate([self._states, frames.values])
-        self._state_cursor, self._states = frames.cursor, rows[-1:].copy()
+        frames = runtime.frames(self._news_cursor, self._news_columns)
+        rows = np.concatenate([self._known, frames.values])
+        self._news_cursor, self._known = frames.cursor, rows[-1:].copy()
         for row, column in np.argwhere(rows[1:] != rows[:-1])[-MOST_ENTRIES:].tolist():
-            name, tick = self._sequences[column], int(frames.ticks[row])
-            word = runtime.config.blocks[name].port("state").words[int(rows[row + 1, column])]
-            self._add(Entry(*self._when(tick, frames), name, "command", f"is {word}"))
+            (name, port), tick = self._news[column], int(frames.ticks[row])
+            news = runtime.config.blocks[name].port(port).news[int(rows[row + 1, column])]
+            self._add(Entry(*self._when(tick, frames), name, "command", news))
 
     def _when(self, tick: int, frames: Frames) -> tuple[float, float]:
         runtime = self._session.runtime
@@ -93,8 +94,10 @@ class Journal:
         return time.time() - ago, tick * runtime.config.tick
 
     def collect(self) -> None:
-        if self._sequences:
-            self._collect_states()
+        self._collect_alarms()
+        self._collect_news()
+
+    def _collect_alarms(self) -> None:
         runtime = self._session.runtime
         frames = runtime.frames(self._cursor, self._bits)
         self._cursor = frames.cursor
@@ -106,13 +109,16 @@ class Journal:
         first = frames.cursor - len(frames.ticks)
         seen = runtime.frames(first, self._values.indices, len(frames.ticks))
         pvs = dict(zip(seen.ticks.tolist(), self._values.masked(seen.values), strict=True))
+        found = []
         for row, column in changes:
             (before, after), tick = bits[row : row + 2, column].tolist(), int(frames.ticks[row])
             is_unseen, index = divmod(column, len(self._names))
             (value,) = listed(pvs[tick][index : index + 1]) if tick in pvs else (None,)
             place = *self._when(tick, frames), self._names[index]
             for alarm, change in alarm_changes(before, after, is_unseen=bool(is_unseen)):
-                self._add(Entry(*place, alarm, _change(change, tick), value))
+                found.append(Entry(*place, alarm, _change(change, tick), value))
+        for entry in _by_people(found):
+            self._add(entry)
 
     def read_earlier(self, path: Path) -> list[Entry]:
         """It may run on any thread."""
@@ -134,11 +140,21 @@ class Journal:
                     entry = entry._replace(value=listed(np.array([pv]))[0], note="about")
                 found.append(entry)
         found.reverse()  # those of one moment keep their order
-        return sorted(found, key=lambda entry: entry.time)
+        return sorted(_by_people(found), key=lambda entry: entry.time)
 
     def put_first(self, earlier: list[Entry]) -> None:
         self._entries = deque([*earlier, *self._entries], maxlen=MOST_ENTRIES)
         self._count += MOST_ENTRIES  # so that each page gets all of them anew
+
+
+def _by_people(entries: list[Entry]) -> list[Entry]:
+    """The wait for a first reading needs no acknowledgement, and ends with one that nobody made."""
+    ends = {(e.t, e.block) for e in entries if (e.kind, e.change) == ("bad_pv", "cleared")}
+    return [
+        e
+        for e in entries
+        if (e.kind, e.change) != ("bad_pv", "acknowledged") or (e.t, e.block) not in ends
+    ]
 
 
 def _change(change: str, tick: int) -> str:

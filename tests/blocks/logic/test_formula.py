@@ -1,5 +1,6 @@
 """Formulas, against Python's own answers."""
 
+import contextlib
 import math
 
 import pytest
@@ -66,10 +67,36 @@ def test_random_formulas_give_pythons_answers(formulas, readings):
             for i, (ours, theirs) in enumerate(formulas):
                 try:
                     right = eval(theirs, {"finite": finite, **FUNCTIONS}, names)
-                except (ArithmeticError, ValueError, TypeError, NameError):
+                except NameError:  # c is bad, so an answer must hold whatever c is
+                    for c in () if run[f"f{i}.quality"] else (-7.5, 0.0, 0.4, 3.0):
+                        with contextlib.suppress(ArithmeticError, ValueError, TypeError):
+                            right = eval(theirs, {"finite": finite, **FUNCTIONS}, names | {"c": c})
+                            assert run[f"f{i}.out"] == approx(right), ours
+                    assert not (run[f"f{i}.quality"] and run[f"f{i}.out"]), ours
+                except (ArithmeticError, ValueError, TypeError):
                     assert (run[f"f{i}.quality"], run[f"f{i}.out"]) == (2, 0), ours
                 else:
                     assert (run[f"f{i}.quality"], run[f"f{i}.out"]) == (0, approx(right)), ours
+
+
+@pytest.mark.parametrize(
+    ("text", "hot", "cool"),
+    [
+        ("dead > 500 or t > 500", (1, 0), (0, 2)),
+        ("t > 500 or dead > 500", (1, 0), (0, 2)),
+        ("not (dead < 500 and t < 500)", (1, 0), (0, 2)),
+        ("1 / (t - t) > 0 or t > 500", (0, 2), (0, 2)),
+    ],
+)
+def test_a_good_reading_settles_the_matter_beside_a_dead_one(text, hot, cool):
+    table = {"type": "formula", "inputs": {"t": "t", "dead": "dead"}, "formula": text}
+    run = softpid.Simulation(
+        config(input={k: {"topic": k} for k in ("t", "dead")}, block={"f": table})
+    )
+    for reading, wanted in ((700, hot), (300, cool)):
+        run.feed("t", reading)
+        run.step()
+        assert (run["f.out"], run["f.quality"]) == wanted
 
 
 def formula(text, **inputs):

@@ -56,6 +56,24 @@ def test_the_latch_and_the_counter_whose_reset_wins():
     assert counts == [int(digit) for digit in "01101100011112"]
 
 
+def test_a_lockout_is_not_lifted_while_its_cause_stands_or_cannot_be_seen():
+    waves = {"x": "_###??__#_?", "r": "__#__#_#___"}
+    table = {"type": "latch", "set": "x", "reset": "r", "set_wins": True}
+    assert drawn(played(table, **waves)) == "_######_###"
+
+
+def test_a_reset_button_and_a_fan_behind_a_guard_are_warned_of():
+    blocks = {"ack": {"type": "value", "value": False, "momentary": True}}
+    blocks["k"] = {"type": "latch", "set": "L.pv", "reset": "ack.out"}
+    blocks["fan"] = {"type": "switch", "input": "L.out", "run_on": 9}
+    loop = {"pv": 4, "setpoint": 5, "pid": {"kc": 2}, "alarms": {"high": 90, "trip": ["high"]}}
+    system = config(block=blocks, loop={"L": loop}, output={"f": {"from": "fan.out", "topic": "f"}})
+    fan, latch = softpid.check(system)["warnings"]
+    assert "ends the run-on of fan" in fan and "set_wins = true" in latch
+    told = system.with_values({"block.k.set_wins": False, "output.f.safe": 0})
+    assert not softpid.check(told)["warnings"]
+
+
 def test_logic_that_feeds_back_is_one_scan_late():
     blocks = {
         "t": {"type": "timer", "kind": "on_delay", "input": "again.out", "time": 3},

@@ -81,6 +81,16 @@ def test_a_controller_is_guarded_and_keeps_its_state_through_a_restart(made, sta
     assert run.trace("C.out") == approx([4, 25 + 9 * 25 * 0.5 / 40, 4, 4])
 
 
+def test_a_controller_that_gives_no_number_shows_as_held(made):
+    source = SOURCE.replace("+ state.integral\n", "+ math.sqrt(45 - u.pv)\n")
+    table = {"type": "own.py:PI", "pv": "t", "setpoint": 50, "safe_output": 4}
+    run = softpid.Simulation(made(source, input={"t": {"topic": "t"}}, block={"C": table}))
+    for reading, wanted in ((41, (2.5 * 9 + 2, 0)), (46, (4, 1)), (44, (2.5 * 6 + 1, 0))):
+        run.feed("t", reading)
+        run.step()
+        assert (run["C.out"], run["C.held"]) == wanted
+
+
 def test_a_block_gives_its_safe_values_for_what_is_bad_or_not_finite(made):
     blocks = {"r": {"type": "own.py:Root", "inputs": {"X": "x"}}}
     outputs = {port: {"from": f"r.{port}", "topic": port} for port in ("root", "heat")}

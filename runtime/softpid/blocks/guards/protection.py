@@ -35,7 +35,9 @@ _ONE_ALARM = flag("1 while active")
 _EXTRAS = {
     **ALARM_PORTS,
     "alarm_bad_pv": flag("1 while the PV is not good"),
-    "held": flag("1 while it is kept at its safe output, though it has not tripped"),
+    "held": flag("1 while it is kept at its safe output, though it has not tripped")._replace(
+        news=("is no longer held", "is held at its safe output")
+    ),
 }
 
 

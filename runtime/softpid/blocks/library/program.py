@@ -13,7 +13,7 @@ from softpid.blocks.block import Blocks, Restart, Standstill, Wiring
 from softpid.blocks.keys import Duration, Number, SignalName, Wire, Word
 from softpid.blocks.library.glue import KIND, MAX_POINTS
 from softpid.blocks.orders import ABORT, NONE, RESTART, SKIP, START, Ordered
-from softpid.blocks.ports import BAD, GOOD, HELD, Port, Role, Signal, flag, worst
+from softpid.blocks.ports import BAD, GOOD, HELD, Port, Role, Scale, Signal, flag, worst
 from softpid.graph.kernel import Record, Unit, clamp, finite
 from softpid.graph.terms import Cell, Keep, Term, minimum, pick, select, term
 from softpid_plants.declare import Table
@@ -186,13 +186,16 @@ class Program(Ordered):
     PORTS: ClassVar = {
         "out": Port("the setpoint", Role.RESULT),
         "segment": Port("the present segment, counted from 1", Role.STATUS, milestone=True),
-        "waiting": flag("1 while it waits for the PV"),
-        "done": Port("1 after the last segment", Role.STATUS, flag=True, milestone=True),
+        "waiting": flag("1 while it waits for the PV, or for a loop that is held"),
+        "done": flag("1 after the last segment")._replace(
+            milestone=True, news=("begins again", "is done")
+        ),
         "aborted": Port(
             "1 after an abort, which holds all that it drives",
             Role.STATUS,
             flag=True,
             milestone=True,
+            news=("begins again", "is aborted"),
         ),
     }
 
@@ -204,14 +207,22 @@ class Program(Ordered):
             raise ValueError("from_pv needs pv and band")
         return self
 
+    def scale(self, port: str, blocks: Blocks) -> Scale:
+        """In the unit of the PV, so that a trend draws the two together."""
+        if port == "out" and self.pv and self.pv.port == "pv":
+            return Scale(blocks[self.pv.block].scale("pv", blocks).unit)
+        return super().scale(port, blocks)
+
     def planned(self, port: str, blocks: Blocks) -> list[float]:
         return [self.start, *(segment.to for segment in self.segments)] if port == "out" else []
 
     def obstacle(self, name: str, value: object, now: Mapping[str, float]) -> str | None:
         is_over = now[f"{name}.done"] or now[f"{name}.aborted"]
-        return (
-            f"it has ended, so there is nothing to {value}" if is_over and value == "skip" else None
-        )
+        is_idle = is_over and value in ("hold", "skip")
+        return f"it has ended, so there is nothing to {value}" if is_idle else None
+
+    def settings(self, now: Callable[[str], object]) -> dict[str, object]:
+        return {"interrupted": bool(now("program.interrupted"))}
 
     def drivers(self) -> dict[str, SignalName]:
         return {}

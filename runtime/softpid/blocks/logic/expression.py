@@ -1,4 +1,4 @@
-"""From a parsed formula to terms. Its quality is that of what Python would have evaluated."""
+"""From a parsed formula to terms, with the quality of the inputs that its result rests on."""
 
 import ast
 from collections.abc import Callable, Mapping
@@ -9,6 +9,8 @@ from softpid.blocks.logic.syntax import spelled
 from softpid.blocks.ports import BAD, GOOD, Signal, worst
 from softpid.graph.operations import Op
 from softpid.graph.terms import Term, apply, clip, maximum, minimum, select, term
+
+_UNDEFINED = BAD + 1  # of good inputs, as 1/0 is; Python would have stopped there
 
 
 class Result(NamedTuple):
@@ -71,6 +73,10 @@ class Evaluation:
         self._names, self._numbers = names, numbers or {}
 
     def __call__(self, node: ast.expr) -> Result:
+        value, quality = self._of(node)
+        return Result(value, minimum(quality, BAD))
+
+    def _of(self, node: ast.expr) -> Result:
         match node:
             case ast.Constant():
                 return Result(self._numbers.get(node, term(cast(float, node.value))), term(GOOD))
@@ -78,26 +84,26 @@ class Evaluation:
                 signal = self._names[spelled(node.id, self._names)]
                 return _checked(signal.value, [Result(signal.value, signal.quality)])
             case ast.UnaryOp():
-                value, quality = self(node.operand)
+                value, quality = self._of(node.operand)
                 signed = -value if isinstance(node.op, ast.USub) else value
                 return Result(~value if isinstance(node.op, ast.Not) else signed, quality)
             case ast.BinOp():
-                parts = [self(node.left), self(node.right)]
+                parts = [self._of(node.left), self._of(node.right)]
                 return _checked(_OPERATORS[type(node.op)](*(part.value for part in parts)), parts)
             case ast.Call(func=ast.Name(id=name)):
-                parts = [self(argument) for argument in node.args]
+                parts = [self._of(argument) for argument in node.args]
                 value = _FUNCTIONS[name.lower()](*(part.value for part in parts))
                 if name.lower() in _ALWAYS_FINITE:
                     return Result(value, worst(part.quality for part in parts))
                 return _checked(value, parts)
             case ast.IfExp():
-                test, yes, no = self(node.test), self(node.body), self(node.orelse)
+                test, yes, no = self._of(node.test), self._of(node.body), self._of(node.orelse)
                 quality = worst([test.quality, select(test.value, yes.quality, no.quality)])
                 return Result(select(test.value, yes.value, no.value), quality)
             case ast.BoolOp():
-                return _joined([*map(self, node.values)], is_and=isinstance(node.op, ast.And))
+                return _joined([*map(self._of, node.values)], is_and=isinstance(node.op, ast.And))
         assert isinstance(node, ast.Compare)
-        parts = [self(part) for part in (node.left, *node.comparators)]
+        parts = [self._of(part) for part in (node.left, *node.comparators)]
         pairs = zip(node.ops, parts, parts[1:], strict=False)
         tests = [
             Result(_OPERATORS[type(op)](a.value, b.value), worst([a.quality, b.quality]))
@@ -108,14 +114,21 @@ class Evaluation:
 
 def _checked(value: Term, parts: list[Result]) -> Result:
     """At each step, as a comparison further on would hide what is not finite."""
-    return Result(value, select(abs(value) < 1e300, worst(part.quality for part in parts), BAD))
+    quality = worst(part.quality for part in parts)
+    return Result(
+        value,
+        select(abs(value) < 1e300, quality, maximum(quality, select(quality, BAD, _UNDEFINED))),
+    )
 
 
 def _joined(parts: list[Result], *, is_and: bool) -> Result:
-    """What follows a part that settles the matter does not count."""
+    """A good part that settles the matter does so wherever it stands: one probe that is too hot
+    counts, though another is dead."""
     value, quality = ~parts[-1].value.equals(0.0), parts[-1].quality
+    is_certain = ~quality & (~value if is_and else value)
     for part in reversed(parts[:-1]):
         is_settled = part.value.equals(0.0) if is_and else ~part.value.equals(0.0)
+        is_certain |= is_settled & ~part.quality
         value = select(is_settled, float(not is_and), value)
         quality = worst([part.quality, select(is_settled, GOOD, quality)])
-    return Result(value, quality)
+    return Result(value, select(is_certain & (quality < _UNDEFINED), GOOD, quality))

@@ -46,17 +46,24 @@ class Memory(Block):
 class Latch(Memory):
     """A flip-flop: true from `set` until `reset`, which wins.
 
-    It is false while an input is not good. A latch that is set is bad, and so neither starts a
-    motor nor lifts a lockout, while a trip or a hold reaches it, and after a long outage until it
-    is set or reset again.
+    With `set_wins` it is a lockout: no reset acts while `set` is true or not good, and once set it
+    stays true though its inputs fail. Otherwise it is false while an input is not good.
+
+    A latch that is set is bad while a trip or a hold reaches it. After a long outage it is bad
+    until it is set or reset again. So it neither starts a motor nor lifts a lockout then.
     """
 
     type: Word[Literal["latch"]] = Field(description=KIND)
     set: Source = Field(description="true sets it")
     reset: Source = Field(0.0, description="true clears it")
+    set_wins: bool = Field(
+        False, description="for a lockout, which no reset lifts while its cause stands"
+    )
 
     PORTS: ClassVar = {
-        "out": flag("1 while it is set", Role.RESULT)._replace(milestone=True),
+        "out": flag("1 while it is set", Role.RESULT)._replace(
+            milestone=True, news=("is false", "is true")
+        ),
         "quality": QUALITY,
     }
 
@@ -67,17 +74,27 @@ class Latch(Memory):
                 f"{self.set} stays as it was left, so it sets this again after a reset or an "
                 "outage; for a push button, give it momentary = true"
             )
+        reset = blocks[self.reset.block] if isinstance(self.reset, SignalName) else None
+        is_button = isinstance(reset, Value) and reset.momentary and not isinstance(source, Value)
+        if is_button and "set_wins" not in self.model_fields_set:
+            yield (
+                f"pressing {self.reset} clears it for a tick even while its cause stands; for a "
+                "lockout give it set_wins = true, or else say so with set_wins = false"
+            )
 
     def build(self, wiring: Wiring) -> dict[str, Signal]:
         sets, resets = read(wiring, "set"), read(wiring, "reset")
         forced = worst([sets.forced, resets.forced])
         is_set, is_reset = is_true(sets) & ~forced, is_true(resets)
+        if self.set_wins:
+            is_reset &= sets.quality.equals(GOOD) & ~is_true(sets)
         cell = Cell(0.0, "latch.on", Keep.ALWAYS)
         on = _store(cell, ~is_reset & (is_set | cell))
         is_old = wiring.register("latch.is_old", term(0.0), Keep.ALWAYS)
         is_old.name = "latch.is_old"
         is_overruled = forced | _store(is_old, is_old & on & ~is_set)
-        out = withheld(on, worst([sets.quality, resets.quality]), is_overruled)
+        quality = select(on & float(self.set_wins), GOOD, worst([sets.quality, resets.quality]))
+        out = withheld(on, quality, is_overruled)
         return {"out": Signal(resting(out.value, 0.0), out.quality), "quality": Signal(out.quality)}
 
     def settled(self, at: Standstill) -> dict[str, Signal]:

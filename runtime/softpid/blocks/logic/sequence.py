@@ -49,6 +49,7 @@ class Sequencer(Ordered):
             ", ".join(f"{code} {word}" for code, word in enumerate(stepper.STATES)),
             Role.STATUS,
             words=stepper.STATES,
+            news=tuple(f"is {word}" for word in stepper.STATES),
             milestone=True,
         ),
         "elapsed": Port("the time that has counted in this step", Role.STATUS, "s"),

@@ -82,9 +82,9 @@ class Switch(Block):
     """A protected relay, as for a compressor or a pump: 100 while its input is true, else 0.
 
     `min_on` is cut short only by a trip, a hold, a stop, an input that is not good, or a controller
-    behind it that is off or has no PV. After `max_on` it rests for `min_off` or, without that,
-    until the demand has ended: a fault or a restart does not end it. Of two that exclude each
-    other, it is enough that one says so; the first in the file wins a tie.
+    behind it that is off or has no PV. After `max_on` it rests for `min_off`. Without `min_off` it
+    stays off until the demand has ended, and time on before a fault or a restart still counts. Of
+    two that exclude each other, it is enough that one says so; the first in the file wins a tie.
     """
 
     type: Word[Literal["switch"]] = Field(description=KIND)
@@ -120,6 +120,10 @@ class Switch(Block):
         """A restart must know that `max_on` is used up."""
         is_once = self.max_on is not None and not self.min_off
         return {**self.PORTS, "waiting": self.PORTS["waiting"]._replace(milestone=is_once)}
+
+    @property
+    def runs_on(self) -> bool:
+        return self.run_on > 0
 
     def check(self, name: str, blocks: Blocks) -> None:
         for wire in self.not_with:

@@ -82,8 +82,8 @@ class Timer(Block):
 
     `on_delay` is true once its input has been so for `time`. `off_delay` stays true for `time`
     after its input. `pulse` is true for `time` from a rising edge. While the input is not good, the
-    timer stands still and is false. While a trip or a hold reaches it, its time runs on, but a
-    pulse or the rest of an `off_delay` is bad, and so false.
+    timer stands still and is false. A trip or a hold cuts a pulse or the run-on of an `off_delay`:
+    the output is bad, and so false, for as long as it would still have been true.
     """
 
     type: Word[Literal["timer"]] = Field(description=KIND)
@@ -99,6 +99,10 @@ class Timer(Block):
     IS_LOGIC: ClassVar = True
     CUTS_CYCLES: ClassVar = True
     MAY_SWING: ClassVar = True
+
+    @property
+    def runs_on(self) -> bool:
+        return self.kind == "off_delay"
 
     def build(self, wiring: Wiring) -> dict[str, Signal]:
         signal = read(wiring, "input")

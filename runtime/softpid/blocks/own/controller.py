@@ -1,6 +1,6 @@
 """A user's controller, with a loop's guards, safe output and scores."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import ClassVar
 
 from pydantic import Field
@@ -41,6 +41,12 @@ class OwnController(Regulator, Coded):
         yield from super().risks(blocks)
         yield from self.risks_of(last_good.planned(self.setpoint, blocks), blocks)
 
+    def holders(self, name: str, now: Mapping[str, float]) -> Iterator[str]:
+        if now[f"{name}.failed"]:
+            yield "its code gives a number that is not finite"
+        else:
+            yield from super().holders(name, now)
+
     def build(self, wiring: Wiring) -> dict[str, Signal]:
         before = Cell(None, self.OUTPUT_CELL)
         seen = self.watch(wiring, before, "own.was_held")
@@ -57,6 +63,7 @@ class OwnController(Regulator, Coded):
             ),
             "saturated": Signal(runs & is_finite & ((out <= 0) | (out >= 100))),
             "failed": Signal(~is_finite),
+            "held": Signal(seen.signals["held"].value | ~is_finite),
             "previous_out": Signal(before),
             "pv_true": seen.signals["pv"],
             "target": seen.signals["sp"],

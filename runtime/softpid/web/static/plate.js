@@ -169,6 +169,7 @@ export class Plate {
       const reasons = [
         [state.tripped, `Tripped: output ${safe}.`],
         [state.held && state.quality !== "good", `No good PV: output ${safe}.`],
+        [state.held && state.failed, `Its code gives a number that is not finite: output ${safe}.`],
         [state.held, `Held by a permit, a blind guard, a program or a sequence: output ${safe}.`],
         [state.mode === "off", `Off: output ${safe}.`],
         [
@@ -288,19 +289,23 @@ export class Plate {
       skip: `Skip the rest of the present step of ${name}?`,
       restart: `Start ${name} again from its beginning?`,
     };
+    let isOver = false;
     const buttons = ["Start", "Hold", "Skip", "Abort", "Restart"].map((text) => {
       const command = text.toLowerCase();
       return button(text, async () => {
-        if (!questions[command] || (await confirmed(questions[command], text)))
-          this.controls.operate({ command }, "");
+        const question = questions[isOver && command === "start" ? "restart" : command];
+        if (!question || (await confirmed(question, text))) this.controls.operate({ command }, "");
       });
     });
-    this.parts.push(({ state }) => {
-      const isOver = state.done || state.failed || state.aborted || state.state === "aborted";
+    const why = h("p.why");
+    this.parts.push(({ state, settings }) => {
+      isOver = state.done || state.failed || state.aborted || state.state === "aborted";
       buttons[0].setAttribute("aria-pressed", !isOver && !state.paused);
       buttons[1].setAttribute("aria-pressed", !isOver && state.paused);
+      const isCut = !isOver && (state.state === "interrupted" || settings.interrupted);
+      setText(why, isCut ? "All that it drives is at the safe output until Start." : "");
     });
-    return h("div.segments.wide", { role: "group", "aria-label": "Commands" }, buttons);
+    return [h("div.segments.wide", { role: "group", "aria-label": "Commands" }, buttons), why];
   }
 
   steps() {
@@ -337,8 +342,8 @@ export class Plate {
     this.parts.push((values) => {
       ports.forEach(({ port, unit, range }, index) => {
         const word = this.block.relay && port === "out" ? onOff(values.ports[index]) : values.state[port];
-        const isWord = typeof word === "string" || typeof word === "boolean";
         const number = values.ports[index];
+        const isWord = typeof word === "string" || (typeof word === "boolean" && number !== null);
         const text = !range && Number.isInteger(number) ? String(number) : reading(number, range);
         setText(
           cells[index],
