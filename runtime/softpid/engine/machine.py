@@ -145,6 +145,15 @@ class Machine(ScanMemory):
         self.steps += count
         return Trace(self, traces, self.next_tick - count)
 
+    def finish(self, count: int) -> tuple["Trace", dict[str, Scores]]:
+        """The rows that end a run, and its scores. The last row moves, but lasts no time."""
+        first, scores, last = self.advance(count - 1), self.scores(), self.advance(1)
+        for loop, own in scores.items():
+            group, lane, twin = self._home(loop)
+            own["travel"] = group.read(group.sums[twin]["travel"]).item(lane)
+        arrays = [np.concatenate(parts) for parts in zip(first.arrays, last.arrays, strict=True)]
+        return Trace(self, arrays, first.first_tick), scores
+
     def rehearsal(self) -> Callable[[int, int], Array]:
         """A call that gives the frame of a tick and its step, without running it for good."""
         frame = np.empty(self.frame_size)

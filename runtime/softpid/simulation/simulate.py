@@ -161,11 +161,11 @@ def traced(config: Config, kept: list[str], statuses: Collection[SignalName] = (
     arrays = {name: np.empty(rows) for name in (*kept, *qualities)}
     chunk = max(max(_CHUNK_BYTES, machine.size // 4) // max(8 * machine.frame_size, 64), 1)
     while (start := machine.next_tick) < rows:
-        # The last row moves the output, but its error lasts no time.
-        count = min(referees.stride(chunk) if referees else chunk, max(rows - 1 - start, 1))
-        if start == rows - 1:
-            scores = machine.scores()
-        trace = machine.advance(count)
+        count = min(referees.stride(chunk) if referees else chunk, rows - start)
+        if start + count < rows:
+            trace = machine.advance(count)
+        else:
+            trace, scores = machine.finish(count)
         if machine.diverged():
             raise _find_divergence(config, machine.recorded, start, count)
         steps.watch(trace, start, count)
@@ -173,8 +173,6 @@ def traced(config: Config, kept: list[str], statuses: Collection[SignalName] = (
             referees.watch(trace)
         for name, array in arrays.items():
             array[start : start + count] = trace[name]
-    for name, last in machine.scores().items():
-        scores[name]["travel"] = last["travel"]
     for name in filter(partial(_is_pinned_at_zero, machine), config.loop):
         log.warning(
             "loop.%s: it rests with its PV and output at 0, and neither can go lower. If these "

@@ -10,7 +10,7 @@ from softpid.blocks.ports import BAD, GOOD, Signal, worst
 from softpid.graph.operations import Op
 from softpid.graph.terms import Term, apply, clip, maximum, minimum, select, term
 
-_UNDEFINED = BAD + 1  # of good inputs, as 1/0 is; Python would have stopped there
+_UNDEFINED = BAD + 1  # as 1/0 is; Python would have stopped there
 
 
 class Result(NamedTuple):
@@ -115,20 +115,17 @@ class Evaluation:
 def _checked(value: Term, parts: list[Result]) -> Result:
     """At each step, as a comparison further on would hide what is not finite."""
     quality = worst(part.quality for part in parts)
-    return Result(
-        value,
-        select(abs(value) < 1e300, quality, maximum(quality, select(quality, BAD, _UNDEFINED))),
-    )
+    return Result(value, select(abs(value) < 1e300, quality, _UNDEFINED))
 
 
 def _joined(parts: list[Result], *, is_and: bool) -> Result:
     """A good part that settles the matter does so wherever it stands: one probe that is too hot
     counts, though another is dead."""
     value, quality = ~parts[-1].value.equals(0.0), parts[-1].quality
-    is_certain = ~quality & (~value if is_and else value)
     for part in reversed(parts[:-1]):
         is_settled = part.value.equals(0.0) if is_and else ~part.value.equals(0.0)
-        is_certain |= is_settled & ~part.quality
+        rest_settles = ~quality & (~value if is_and else value)
+        own = select(rest_settles & (part.quality < _UNDEFINED), GOOD, part.quality)
+        quality = maximum(own, select(is_settled & ~part.quality, GOOD, quality))
         value = select(is_settled, float(not is_and), value)
-        quality = worst([part.quality, select(is_settled, GOOD, quality)])
-    return Result(value, select(is_certain & (quality < _UNDEFINED), GOOD, quality))
+    return Result(value, quality)

@@ -26,6 +26,9 @@ _METADATA = [
 ]
 _CELL = ", !llvm.access.group !0, !alias.scope !4"
 _RING = ", !llvm.access.group !0, !noalias !4"
+# Lines of IR. LLVM's time grows faster than their square: at 26,000 its best code takes 14 s to
+# make, against 0.5 s, and is little faster.
+HUGE = 16_000
 
 # The layout array: these four, then the first row and the index mask of each ring.
 ROWS, TILES, EVENT_ROW, EVENT_COUNT, RINGS = range(5)
@@ -285,6 +288,8 @@ def source(plan: ScanPlan, width: int) -> tuple[str, dict[str, native.Routine], 
     """The arguments for `native.load`."""
     scan = _Scan(plan, width)
     text = scan.write()
+    if width == 1 and text.count("\n") > HUGE:  # lanes need the optimiser, to become vectors
+        text = native.PLAIN + text
     routines = {name: native.Routine(k.function, k.records) for k, name in scan.kernels.items()}
     return text, routines | {"apply_events": event_table.ROUTINE}, "scan"
 

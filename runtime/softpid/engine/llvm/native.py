@@ -26,9 +26,7 @@ from platformdirs import user_cache_path
 from softpid.engine.llvm.stages import Kind
 from softpid.errors import log
 
-# Lines of IR. LLVM's time grows with their square: at 70,000 its best code takes 20 times as long
-# to make as its plainest, and runs 1.7 times as fast.
-HUGE = 40_000
+PLAIN = "; not worth optimising\n"  # as the first line of some IR
 
 _lock = threading.RLock()
 _loaded: dict[str, tuple[object, int]] = {}
@@ -94,11 +92,11 @@ def _build(text: str, routines: Mapping[str, Routine], entry: str) -> bytes:
     if not _announced:
         _announced = True
         log.info("compiling this kind of system; later runs will start from the cache")
-    is_huge = text.count("\n") > HUGE
-    module = _optimised(text, routines, entry, is_huge)
+    is_plain = text.startswith(PLAIN)
+    module = _optimised(text, routines, entry, is_plain)
     outside = [f.name for f in module.functions if f.is_declaration]
     needs_numba = not all(name.startswith("llvm.") or _in_process(name) for name in outside)
-    return bytes([needs_numba]) + bytes(_machine(0 if is_huge else 3).emit_object(module))
+    return bytes([needs_numba]) + bytes(_machine(0 if is_plain else 3).emit_object(module))
 
 
 def _in_process(symbol: str) -> bool:
@@ -106,7 +104,7 @@ def _in_process(symbol: str) -> bool:
 
 
 def _optimised(
-    text: str, routines: Mapping[str, Routine], entry: str, is_huge: bool = False
+    text: str, routines: Mapping[str, Routine], entry: str, is_plain: bool = False
 ) -> llvm.ModuleRef:
     machine = _machine()
     module = llvm.parse_assembly(text)
@@ -125,8 +123,8 @@ def _optimised(
     options.loop_vectorization = True
     options.loop_interleaving = options.loop_unrolling = options.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, options)
-    passes = llvm.create_new_module_pass_manager() if is_huge else builder.getModulePassManager()
-    if is_huge:
+    passes = llvm.create_new_module_pass_manager() if is_plain else builder.getModulePassManager()
+    if is_plain:
         passes.add_always_inliner_pass()
         passes.add_sroa_pass()
         passes.add_instruction_combine_pass()
