@@ -99,19 +99,13 @@ def _loose_outputs(config: Config, safe: Mapping[str, Safe]) -> Iterator[str]:
                 f"{where}: after a trip of {guard} it still depends on {others}; set safe to "
                 "send one value instead"
             )
-        if (
-            output.safe is None
-            and found.guards
-            and found.is_forced
-            and not _is_on(config, output, on_trip)
-        ):
-            behind = cascade.behind(output.source, config.blocks)
-            for fan in (k for k in behind if config.blocks[k].runs_on):
-                yield (
-                    f"{where}: a trip or a hold of {found.guards[0]} ends the run-on of {fan} at "
-                    "once; to keep it on then, and after a stop, set safe = 100; or else say so "
-                    "with safe = 0"
-                )
+        is_cut = output.safe is None and found.is_forced and not _is_on(config, output, on_trip)
+        behind = cascade.behind(output.source, config.blocks) if is_cut and found.guards else []
+        for fan in (k for k in behind if config.blocks[k].runs_on):
+            yield (
+                f"{where}: a trip or a hold of {found.guards[0]} ends the run-on of {fan} at once; "
+                "to keep it on then, and after a stop, set safe = 100; or else say so with safe = 0"
+            )
         driving = cascade.behind(output.source, config.blocks) if found.unstopped else []
         for loop in (k for k in found.unstopped if k in driving and _reads_device(config, k)):
             yield (

@@ -59,10 +59,11 @@ def timeline(config: "Config") -> tuple[list[Change], LinkChanges]:
 
 def _check_commands(config: "Config", changes: list[Change]) -> None:
     """A block takes one command on each tick, so a second would wipe out the first."""
-    first: dict[tuple[str, float], Change] = {}
-    for change in (change for change in changes if change.key == "command"):
+    latest: dict[tuple[str, float], Change] = {}
+    for change in (c for c in changes if c.key == "command" and isinstance(c.value, str)):
         tick = math.ceil(min(config.event[change.event].at / config.tick - 1e-9, 1e18))
-        earlier, first[change.block, tick] = first.get((change.block, tick)), change
+        earlier = latest.get((change.block, tick))
+        latest[change.block, tick] = change
         if earlier and earlier.value not in ("hold", "none") and change.value != "abort":
             raise InputError(
                 f"event.{change.event}: its {change.value} falls on the same tick as the "

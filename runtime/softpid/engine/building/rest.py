@@ -22,8 +22,8 @@ def find_rest(network: Network) -> Evaluator:
     nodes = reach((signal.value for signal in network.signals.values()), everything)
     biases = [node for node in nodes if node.op is Op.UNKNOWN]
     goals = [bias.holding(Goal) for bias in biases]
-    integrates = any(map(_integrates, nodes))
-    misses = [_miss(goal, integrates) for goal in goals]
+    has_integrator = any(map(_integrates, nodes))
+    misses = [_miss(goal) if has_integrator else goal.miss for goal in goals]
     plants = _Plants(nodes, misses)
     with np.errstate(all="ignore"):
         rest = Evaluator(plants.settle(_find_biases(biases, plants) if biases else {}))
@@ -129,7 +129,7 @@ def _integrates(node: Term) -> bool:
     return isinstance(node, ContinuousState) and node.drift is not None
 
 
-def _miss(goal: Goal, may_integrate: bool) -> Term:
+def _miss(goal: Goal) -> Term:
     """What the bias must bring to zero: the PV's miss or, past an integrator, its drift."""
 
     def sources(node: Term) -> Sequence[Term]:
@@ -139,7 +139,7 @@ def _miss(goal: Goal, may_integrate: bool) -> Term:
             else at_rest(node)
         )
 
-    behind = reach([goal.pv] * may_integrate, lambda n: () if _integrates(n) else sources(n))
+    behind = reach([goal.pv], lambda node: () if _integrates(node) else sources(node))
     drifts = [n.drift for n in behind if isinstance(n, ContinuousState) and n.drift is not None]
     if any(node.op is Op.UNKNOWN for node in reach(drifts, sources)):
         return reduce(add, drifts)
