@@ -18,7 +18,9 @@ from pytest import approx
 import softpid
 from safety import quick
 from safety.networks import LIMIT, TOTALS, Network
+from softpid.blocks.logic.stepper import BLIND
 from softpid.checking import safety
+from softpid.engine.machine import status_of
 from softpid.io.mqtt.payloads import payload_for
 from support.recorded import NOON, Run
 from support.rig import schedule_of
@@ -121,12 +123,16 @@ class Trial:
         run = self.run
         if run[f"{name}.tripped"] or run[f"{name}.tracking"]:
             self.manual.pop(name, None)
-        if name in self.manual and not self.is_stopped(name):
+        sequences = (
+            k for k in self.net.behind(f"{name}.out") if self.net.kinds.get(k) == "sequence"
+        )
+        is_stopped = self.is_stopped(name) or any(run[f"{k}.state"] == BLIND for k in sequences)
+        if name in self.manual and not is_stopped:
             assert run[f"{name}.out"] == self.manual[name]
         if run[f"{name}.tripped"] or run[f"{name}.tracking"] or self.modes[name] == "manual":
             self.learnt.pop(name, None)
             return
-        is_paused = self.is_stopped(name) or not self.is_good(name) or self.modes[name] == "off"
+        is_paused = is_stopped or not self.is_good(name) or self.modes[name] == "off"
         integral, was_paused = self.learnt.get(name, (None, False))
         if integral is not None and (is_paused or was_paused):
             step = 3 / 4000 * 104 * 3 * self.config.tick  # at most, for the largest gain and error
@@ -250,7 +256,8 @@ class Trial:
                 is_meter = any(self.net.kinds.get(k) in TOTALS for k in behind)
                 is_warned = is_meter and self.is_warned_of(f"output.{name}: a stop leaves it")
                 assert told["on_stop"] is not None or is_warned, name
-            if output.safe is None and self.is_decided(output.source, []):
+            is_good = not settled[status_of(output.source)[0]][-1]  # else the stop's value is sent
+            if output.safe is None and is_good and self.is_decided(output.source, []):
                 assert float(told["on_stop"]) == approx(
                     settled[output.source][-1], rel=1e-5, abs=1e-4
                 )

@@ -8,7 +8,7 @@ from softpid.blocks.block import Block, Standstill, Wiring
 from softpid.blocks.keys import Duration, Source, Word
 from softpid.blocks.library.glue import KIND
 from softpid.blocks.logic.feedback import is_true, read, withheld
-from softpid.blocks.ports import BAD, GOOD, QUALITY, Port, Role, Signal, flag, worst
+from softpid.blocks.ports import BAD, GOOD, QUALITY, Port, Role, Signal, flag
 from softpid.graph.kernel import Record, Unit
 from softpid.graph.terms import Cell, Keep, term
 
@@ -82,7 +82,7 @@ class Timer(Block):
 
     `on_delay` is true once its input has been so for `time`. `off_delay` stays true for `time`
     after its input. `pulse` is true for `time` from a rising edge. While the input is not good, the
-    timer stands still and is false. A trip or a hold cuts a pulse or the run-on of an `off_delay`:
+    timer stands still and is false. A trip or a hold cuts a pulse or an `off_delay`:
     the output is bad, and so false, for as long as it would still have been true.
     """
 
@@ -114,8 +114,7 @@ class Timer(Block):
             is_good=signal.quality.equals(GOOD),
             dt=wiring.dt,
         )
-        is_own = 1.0 if self.kind == "pulse" else ~is_true(signal)  # rather than the input's
-        out = withheld(timer.on, signal.quality, signal.forced & is_own)
+        out = withheld(timer.on, signal.quality, signal.forced & float(self.kind != "on_delay"))
         return {
             "out": out,
             "elapsed": Signal(timer.elapsed, signal.quality),
@@ -124,7 +123,8 @@ class Timer(Block):
 
     def settled(self, at: Standstill) -> dict[str, Signal]:
         signal = at.signal("input")
+        if at.tripped and self.kind != "on_delay":
+            return {"out": Signal(term(0.0), term(BAD))}
         is_good = signal.quality.equals(GOOD) | float(at.is_known("input"))
         on = is_good & float(self.kind != "pulse") & ~signal.value.equals(0.0)
-        may_run = term(float(self.kind != "on_delay" and (at.stopped or at.tripped)))
-        return {"out": Signal(on, worst([signal.quality, BAD * (may_run & ~on)]))}
+        return {"out": Signal(on, signal.quality)}
