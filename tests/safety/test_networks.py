@@ -18,7 +18,7 @@ from pytest import approx
 import softpid
 from safety import quick
 from safety.networks import LIMIT, TOTALS, Network
-from softpid.blocks.logic.stepper import BLIND
+from softpid.blocks.logic.stepper import BLIND, FAILED
 from softpid.checking import safety
 from softpid.engine.machine import status_of
 from softpid.io.mqtt.payloads import payload_for
@@ -28,6 +28,7 @@ from support.rig import schedule_of
 COUNT = int(os.environ.get("NETWORKS", "120"))
 PARTS = max(COUNT // 500, 4)
 IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # spares thousands of fsyncs
+HOLDING = BLIND, FAILED  # the states in which a sequence holds its loops by itself
 
 
 class Trial:
@@ -126,7 +127,7 @@ class Trial:
         sequences = (
             k for k in self.net.behind(f"{name}.out") if self.net.kinds.get(k) == "sequence"
         )
-        is_stopped = self.is_stopped(name) or any(run[f"{k}.state"] == BLIND for k in sequences)
+        is_stopped = self.is_stopped(name) or any(run[f"{k}.state"] in HOLDING for k in sequences)
         if name in self.manual and not is_stopped:
             assert run[f"{name}.out"] == self.manual[name]
         if run[f"{name}.tripped"] or run[f"{name}.tracking"] or self.modes[name] == "manual":
