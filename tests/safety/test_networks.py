@@ -4,7 +4,6 @@
 """
 
 import copy
-import gc
 import os
 import random
 import tempfile
@@ -20,7 +19,6 @@ from safety import quick
 from safety.networks import LIMIT, TOTALS, Network
 from softpid.blocks.logic.stepper import BLIND, FAILED
 from softpid.checking import safety
-from softpid.engine.machine import status_of
 from softpid.io.mqtt.payloads import payload_for
 from support.recorded import NOON, Run
 from support.rig import schedule_of
@@ -257,8 +255,7 @@ class Trial:
                 is_meter = any(self.net.kinds.get(k) in TOTALS for k in behind)
                 is_warned = is_meter and self.is_warned_of(f"output.{name}: a stop leaves it")
                 assert told["on_stop"] is not None or is_warned, name
-            is_good = not settled[status_of(output.source)[0]][-1]  # else the stop's value is sent
-            if output.safe is None and is_good and self.is_decided(output.source, []):
+            if output.safe is None and self.is_decided(output.source, []):
                 assert float(told["on_stop"]) == approx(
                     settled[output.source][-1], rel=1e-5, abs=1e-4
                 )
@@ -270,7 +267,8 @@ class Trial:
             return False
         if name in self.net.controllers:
             return True
-        moves = self.net.kinds.get(name) in ("pwm", "feedforward", *TOTALS)
+        # A stop takes a latch or a timer to be withheld, whatever it happens to remember.
+        moves = self.net.kinds.get(name) in ("pwm", "feedforward", "latch", "timer", *TOTALS)
         sources = self.net.sources.get(name)
         return not moves and sources and all(self.is_decided(w, [*path, name]) for w in sources)
 
@@ -284,15 +282,6 @@ class Trial:
             self.scan()
         self.stop()
         self.check_announcements()
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _rarer_collections():
-    """Building graphs makes so many objects that the collector would take a third of the time."""
-    before = gc.get_threshold()
-    gc.set_threshold(200_000, 50, 100)
-    yield
-    gc.set_threshold(*before)
 
 
 @pytest.mark.parametrize("part", range(PARTS))
