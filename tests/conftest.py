@@ -1,4 +1,3 @@
-import gc
 import json
 import os
 from pathlib import Path
@@ -14,8 +13,6 @@ from support.needs import need
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tests keep their compiled code apart from the user's.
 os.environ["SOFTPID_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "softpid")
-# Building graphs makes so many objects that the collector would take up to a third of the time.
-gc.set_threshold(200_000, 50, 100)
 
 pytest_plugins = ["support.fixtures", "support.recorded"]
 

@@ -4,6 +4,7 @@
 """
 
 import copy
+import gc
 import os
 import random
 import tempfile
@@ -282,6 +283,15 @@ class Trial:
             self.scan()
         self.stop()
         self.check_announcements()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _rarer_collections():
+    """Building graphs makes so many objects that the collector would take a third of the time."""
+    before = gc.get_threshold()
+    gc.set_threshold(200_000, 50, 100)
+    yield
+    gc.set_threshold(*before)
 
 
 @pytest.mark.parametrize("part", range(PARTS))
